@@ -1,0 +1,1 @@
+"""Signal sources, analyzers, their emulators, and I/Q file formats."""

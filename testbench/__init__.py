@@ -1,0 +1,1 @@
+"""What a peak-reduction scheme buys on a power amplifier."""

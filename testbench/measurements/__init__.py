@@ -1,0 +1,1 @@
+"""Measurements of a bench or of plain samples."""

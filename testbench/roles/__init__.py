@@ -1,0 +1,1 @@
+"""The four swappable roles of a bench, and their implementations."""

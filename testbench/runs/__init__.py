@@ -1,0 +1,1 @@
+"""Bench files, run folders and reports."""

@@ -1,0 +1,1 @@
+"""Signal maths: no roles, measurements or files."""
