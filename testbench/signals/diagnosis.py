@@ -1,0 +1,75 @@
+"""What a recording's own spectrum and amplitudes say about how it was made."""
+
+import numpy as np
+
+from instruments.waveform import Array, Waveform
+
+_SPECTRUM_SAMPLES = 1 << 16
+_BINS = 256
+
+
+def occupied_band(waveform: Waveform, *, above_noise: bool = False) -> tuple[float, float] | None:
+    """The frequencies in Hz between which 99 % of the power lies.
+
+    With `above_noise`, a flat floor is taken off first, and None means that nothing else is there.
+    """
+    stream = waveform.stream
+    start = max(0, (stream.size - _SPECTRUM_SAMPLES) // 2)
+    stream = stream[start : start + _SPECTRUM_SAMPLES]
+    bins = min(_BINS, stream.size)
+    rows = (stream - stream.mean())[: stream.size // bins * bins].reshape(-1, bins)
+    window = np.hanning(bins + 2)[1:-1] if len(rows) > 1 else 1.0
+    power = np.fft.fftshift((np.abs(np.fft.fft(rows * window)) ** 2).mean(axis=0))
+    if above_noise:
+        floor = np.quantile(power, 0.1) * (1 + 8 / np.sqrt(len(rows)))
+        rest = np.maximum(power - floor, 0)
+        power = rest if rest.sum() > 0.1 * power.sum() else np.zeros(bins)
+    if not power.any():
+        return None
+    low, high = np.searchsorted(np.cumsum(power) / power.sum(), [0.005, 0.995]) - bins // 2
+    return (low - 0.5) * waveform.rate_hz / bins, (high + 0.5) * waveform.rate_hz / bins
+
+
+def spectrum_hint(capture: Waveform, expected_hz: tuple[float, float]) -> str:
+    """Say why a recording might not match a waveform that occupies the band `expected_hz`."""
+    band = occupied_band(capture, above_noise=True)
+    if band is None:
+        return "Its spectrum is flat, like noise: check RF on, the cables and the centre frequency."
+    width, expected = band[1] - band[0], expected_hz[1] - expected_hz[0]
+    offset = (sum(band) - sum(expected_hz)) / 2
+    if width <= 6 * capture.rate_hz / _BINS < expected / 2:
+        return "It holds a single tone: check that the generator's ARB and modulation are on."
+    if abs(width / expected - 1) > 0.06:
+        return (
+            f"Its signal is {width / 1e6:.3g} MHz wide where the reference is "
+            f"{expected / 1e6:.3g} MHz, so the stated rate of {capture.rate_hz / 1e6:.6g} MS/s "
+            f"may be wrong: about {capture.rate_hz * expected / width / 1e6:.3g} MS/s would fit. "
+            "Check --rate and the generator's sample clock."
+        )
+    if abs(offset) > 0.03 * expected:
+        return (
+            f"Its signal lies {offset / 1e6:+.2g} MHz from the centre: set the analyzer to the "
+            "generator's frequency."
+        )
+    return (
+        "Its bandwidth fits, so it is probably another waveform (another seed or scheme). Check "
+        "which file was played, and that the rate and the centre frequency are exact."
+    )
+
+
+def clipped_share(samples: Array, periods: float) -> float:
+    """The share of samples piled up at a limit of I, of Q or of the magnitude; 0 if none is.
+
+    A clean recording reaches its largest value once in each of its `periods`.
+    """
+    shares = [0.0]
+    for part in (np.real, np.imag, np.abs):
+        values = part(samples)
+        share = 0.0
+        for sign, limit in ((1, values.max()), (-1, -values.min())):
+            close = sign * values[values > 0.97 * limit if sign > 0 else values < -0.97 * limit]
+            at_limit = np.count_nonzero(close >= 0.9995 * limit)
+            if limit > 0 and at_limit > max(3 * (periods + 1), close.size / 3):
+                share += at_limit / samples.size
+        shares.append(share)
+    return max(shares)
