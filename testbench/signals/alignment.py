@@ -97,11 +97,12 @@ def align(reference: Waveform, capture: Waveform, *, spread_s: float = 0.0) -> A
     loop = resample(known, 0, decimation, length, passband=SEARCH_PASSBAND, periodic=True)
     reach = max(32, math.ceil(spread_s * rate_hz) + 8)
     found = _search(loop, recording, step, min(MAX_CFO_HZ / rate_hz, 0.16), reach)
-    if found is None:
+    if found is None or not _convincing(found[0]):
         hint = spectrum_hint(Waveform(recording, capture.rate_hz), band)
-        raise InputError(f"The recording does not hold the reference waveform. {hint}")
+        reason = hint or _mismatch(found[0] if found else None)
+        raise InputError(f"The recording does not hold the reference waveform. {reason}")
     match, swapped = found
-    _require_whole(match, capture.rate_hz)
+    _refuse_gap(match, capture.rate_hz)
 
     lock = match.lock
     notes = _notes(known, recording, recording.size / (step * length), swapped)
@@ -167,15 +168,26 @@ def _search(
     return partial
 
 
-def _require_whole(match: Match, rate_hz: float) -> None:
-    if match.explained < _MIN_EXPLAINED or match.scatter > _MAX_SCATTER:
-        noisy = "" if match.scatter > _MAX_SCATTER else " Or its SNR is under -3 dB."
-        raise InputError(
-            "The recording does not hold the reference waveform, though parts of it match "
-            f"({max(match.explained, 0):.0%} of its power). It may be another waveform with the "
-            "same bits or unique word, such as another scheme, or have lost samples."
-            f"{noisy} Check which file was played, and record it again."
+def _convincing(match: Match) -> bool:
+    return match.explained >= _MIN_EXPLAINED and match.scatter <= _MAX_SCATTER
+
+
+def _mismatch(match: Match | None) -> str:
+    """The likely reason, when the recording's spectrum gives none."""
+    if match is None:
+        return (
+            "It is probably another waveform (another seed or scheme). Check which file was "
+            "played, and that the rate and the centre frequency are exact."
         )
+    noisy = "" if match.scatter > _MAX_SCATTER else " Or its SNR is under -3 dB."
+    return (
+        f"Only {max(match.explained, 0):.0%} of its power matches: it may be another waveform "
+        "with the same bits or unique word, such as another scheme, or have lost samples."
+        f"{noisy} Check which file was played, and record it again."
+    )
+
+
+def _refuse_gap(match: Match, rate_hz: float) -> None:
     if match.gap is not None:
         seconds = max(match.lock.time + match.gap * match.lock.step, 0) / rate_hz
         raise InputError(

@@ -6,6 +6,7 @@ from instruments.waveform import Array, Waveform
 
 _SPECTRUM_SAMPLES = 1 << 16
 _BINS = 256
+_HINT_SAMPLES = 16 * _BINS
 
 
 def occupied_band(waveform: Waveform, *, above_noise: bool = False) -> tuple[float, float] | None:
@@ -30,11 +31,16 @@ def occupied_band(waveform: Waveform, *, above_noise: bool = False) -> tuple[flo
     return (low - 0.5) * waveform.rate_hz / bins, (high + 0.5) * waveform.rate_hz / bins
 
 
-def spectrum_hint(capture: Waveform, expected_hz: tuple[float, float]) -> str:
-    """Say why a recording might not match a waveform that occupies the band `expected_hz`."""
+def spectrum_hint(capture: Waveform, expected_hz: tuple[float, float]) -> str | None:
+    """Say why a recording's spectrum does not fit the band `expected_hz`, if it does not."""
+    if capture.samples.size < _HINT_SAMPLES:
+        return None
     band = occupied_band(capture, above_noise=True)
     if band is None:
-        return "Its spectrum is flat, like noise: check RF on, the cables and the centre frequency."
+        return (
+            "Its spectrum is flat, like noise. Check that RF is on, the cables, the centre "
+            "frequency, and which file was played."
+        )
     width, expected = band[1] - band[0], expected_hz[1] - expected_hz[0]
     offset = (sum(band) - sum(expected_hz)) / 2
     if width <= 6 * capture.rate_hz / _BINS < expected / 2:
@@ -51,10 +57,7 @@ def spectrum_hint(capture: Waveform, expected_hz: tuple[float, float]) -> str:
             f"Its signal lies {offset / 1e6:+.2g} MHz from the centre: set the analyzer to the "
             "generator's frequency."
         )
-    return (
-        "Its bandwidth fits, so it is probably another waveform (another seed or scheme). Check "
-        "which file was played, and that the rate and the centre frequency are exact."
-    )
+    return None
 
 
 def clipped_share(samples: Array, periods: float) -> float:

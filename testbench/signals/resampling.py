@@ -1,5 +1,6 @@
 """Band-limited interpolation at any ratio of rates."""
 
+import cmath
 import math
 from functools import lru_cache
 
@@ -47,7 +48,8 @@ def resample(
             if low < high:
                 source[low - first : high - first] = samples[low:high] - dc
         planes = np.empty((2, source.size), np.float32)
-        _mix(source, *np.exp(-2j * np.pi * turn * np.array([first, 1.0])), planes)
+        spin = -2j * math.pi * turn
+        _mix(source, cmath.exp(spin * first), cmath.exp(spin), planes)
         _interpolate(planes[0], planes[1], table, begin - math.floor(begin), float(step), part)
     return result
 
