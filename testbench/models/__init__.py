@@ -1,0 +1,1 @@
+"""Behavioural models of amplifiers, and their fitting to input and output records."""

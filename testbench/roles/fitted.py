@@ -1,0 +1,70 @@
+"""The amplifier that a model fitted to measurements stands for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from instruments.errors import InputError
+from instruments.waveform import Waveform
+from testbench.models.model import AmplifierModel
+from testbench.roles.interfaces import Amplified
+
+_MAX_BACKOFF_DB = 200
+_RANGE_SHARE_THAT_MATTERS = 1e-3  # clipping this share of OFDM samples alone gives ACLR near 48 dB
+_BAND_SHARE_THAT_MATTERS = 1e-2
+
+OUTSIDE_RANGE = (
+    "More than 0.1% of the samples were above the largest input in the model's records. The model "
+    "holds its output there, so results at that drive rest on an assumption, not on measurement."
+)
+OUTSIDE_BAND = (
+    "More than 1% of the signal's power is outside the band that the model's records covered. "
+    "The model's gain there is an assumption, not a measurement."
+)
+RATE_TOO_LOW = (
+    "The model's records were sampled too slowly to hold this signal's adjacent channels, so its "
+    "ACLR is an extrapolation. Record at three times the signal's channel spacing or more."
+)
+
+
+@dataclass(frozen=True, init=False)
+class FittedAmplifier:
+    """An amplifier model, driven `backoff_db` below the largest input in its records.
+
+    The default drive is that of the records. An output of 0 dB is their largest output.
+    """
+
+    model: AmplifierModel
+    backoff_db: float
+
+    def __init__(self, model: AmplifierModel, backoff_db: float | None = None) -> None:
+        backoff_db = model.backoff_db if backoff_db is None else float(backoff_db)
+        if not abs(backoff_db) <= _MAX_BACKOFF_DB:
+            raise InputError(
+                f"A back-off must be within ±{_MAX_BACKOFF_DB} dB, not {backoff_db}. "
+                f"This model's records were taken at {model.backoff_db:.1f} dB."
+            )
+        object.__setattr__(self, "model", model)
+        object.__setattr__(self, "backoff_db", backoff_db)
+
+    def amplify(self, waveform: Waveform) -> Amplified:
+        """Return the output for one period of a looping input, without the model's own delay."""
+        from testbench.models.playback import play  # loads the compiler
+
+        drive = np.multiply(waveform.stream, 10 ** (-self.backoff_db / 20), dtype=np.complex64)
+        played = play(self.model, drive, waveform.rate_hz)
+        notes = {
+            OUTSIDE_RANGE: played.outside_range_share > _RANGE_SHARE_THAT_MATTERS,
+            OUTSIDE_BAND: played.outside_band_share > _BAND_SHARE_THAT_MATTERS,
+            RATE_TOO_LOW: 3 * played.width_hz > self.model.rate_hz,
+        }
+        return Amplified(
+            played.samples.reshape(waveform.samples.shape),
+            waveform.rate_hz,
+            dispersive=True,
+            readings={
+                "outside_range_share": played.outside_range_share,
+                "outside_band_share": played.outside_band_share,
+            },
+            notes=tuple(note for note, applies in notes.items() if applies),
+        )
