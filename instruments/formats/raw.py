@@ -36,26 +36,40 @@ def pair_up(values: Array, layout: str) -> Array:
 
 
 def _order(values: Array) -> str:
-    """Tell the order from how each value correlates with the next two.
-
-    An analyzer's filter makes successive samples correlate, even in noise. In blocks, every value
-    is most like its neighbour, at even and odd places alike. Interleaved, a value is most like
-    the next but one, and I does not correlate with its own Q.
-    """
+    """The order that the values show. Successive samples correlate; I and its own Q do not."""
     if values.min() == values.max():
         return "interleaved"  # both orders give the same samples
     if values.size >= 64:
         steps, scale = np.diff(values) ** 2, 2 * values.var()
-        within, between = 1 - steps[0::2].mean() / scale, 1 - steps[1::2].mean() / scale
+        # Correlation with the next value from even and from odd places, and with the next but one.
+        even, odd = 1 - steps[0::2].mean() / scale, 1 - steps[1::2].mean() / scale
         second = 1 - np.mean((values[2:] - values[:-2]) ** 2) / scale
         chance = max(5 / math.sqrt(values.size), 0.03)
-        least, most = sorted((abs(within), abs(between)))
-        if second > most + chance or abs(between) > 4 * max(abs(within), chance):
+        least, most = sorted((abs(even), abs(odd)))
+        if second > most + chance or abs(odd) > 4 * max(abs(even), chance):
             return "interleaved"
-        margin = max(3 * abs(within - between), chance * (1 - second))
-        if least > chance and least - second > margin:
+        if least > chance and least - second > max(3 * abs(even - odd), chance * (1 - second)):
             return "blocks"
+        if abs(even - odd) < chance and (order := _order_of_noise(values)):
+            return order
     raise InputError(
         "Its layout is ambiguous: neither the file nor its values show the order of I and Q. "
         "Pass --layout blocks (every I, then every Q) or --layout interleaved (I, Q, I, Q)."
     )
+
+
+def _order_of_noise(values: Array) -> str | None:
+    """Find the gap that an analyzer's anti-alias filter leaves, even in noise.
+
+    In the spectrum of the values as stored, the gap is at the top for blocks. Interleaving doubles
+    the rate of values, which moves it halfway down.
+    """
+    spectrum = np.abs(np.fft.rfft((values - values.mean()) * np.hanning(values.size)))
+    levels_db = 20 * np.log10(np.maximum(spectrum, 1e-7 * spectrum.max() + 1e-300))
+    bins = spectrum.size // 10
+    starts = (0, (spectrum.size - bins) // 2, spectrum.size - bins)
+    bottom, middle, top = (levels_db[start : start + bins].mean() for start in starts)
+    margin_db = max(3.0, 40 / math.sqrt(bins))  # four standard deviations for white noise
+    if top < min(bottom, middle) - margin_db:
+        return "blocks"
+    return "interleaved" if middle < min(bottom, top) - margin_db else None

@@ -43,10 +43,12 @@ def _keysight(
     values = _points(lines, start, separator)
     if "number of points" in header:
         _check_length(fields.whole(header["number of points"][0], "Number of Points"), values)
-    levels = _dbm(values[:, 1:], header.get("y axis units", [""])[0])
+    unit = header.get("y axis units", [""])[0]
+    levels = _dbm(values[:, 1:], unit)
     used = np.flatnonzero(levels.max(axis=0) > _UNUSED_DBM)
     column = int(used[0]) if used.size else 0
     notes = (f"The file holds {used.size} traces; this is trace {column + 1}.",) * (used.size > 1)
+    notes += _unit_notes(values[:, column + 1], unit)
     detectors = header.get("detector", [])
     detector = detectors[min(column, len(detectors) - 1)] if detectors else None
     frequencies = _frequencies(values[:, 0], header.get("x axis units", ["Hz"])[0])
@@ -61,13 +63,15 @@ def _rohde_schwarz(
     values = _points(lines[:end], start, separator)
     _check_length(count, values)
     more = any(_VALUES.fullmatch(line[:100]) for line in lines[end:])
+    unit = header.get("y-unit", [""])[0]
     return Trace(
         _frequencies(values[:, 0], header.get("x-unit", ["Hz"])[0]),
-        _dbm(values[:, 1], header.get("y-unit", [""])[0]),
+        _dbm(values[:, 1], unit),
         _rbw(header),
         header["detector"][0] if "detector" in header else None,
         "R&S trace",
-        ("The file holds several traces; this is the first.",) * more,
+        ("The file holds several traces; this is the first.",) * more
+        + _unit_notes(values[:, 1], unit),
     )
 
 
@@ -109,6 +113,12 @@ def _dbm(levels: Array, unit: str) -> Array:
     if dbm.max() > 300:
         raise InputError(f"A level of {dbm.max():.4g} dBm is impossible. Check the unit.")
     return np.maximum(dbm, -1000)
+
+
+def _unit_notes(levels: Array, unit: str) -> tuple[str, ...]:
+    if unit.lower() == "dbm":
+        return ()
+    return (f"Converted to dBm at 50 ohms; the file's own peak is {levels.max():.6g} {unit}.",)
 
 
 def _rbw(header: dict[str, list[str]]) -> float | None:

@@ -57,15 +57,14 @@ def decode_mat(data: bytes) -> Recording:
     variables = matlab.read_variables(data)
     header = {name.lower(): array.item() for name, array in variables.items() if array.size == 1}
     vectors = [name for name, item in variables.items() if item.dtype.kind == "c" and item.size > 1]
-    name = next((name for name in ("Y", "Y1") if name in variables), None)
+    names = [name for name in ("Y", "Y1") if name in variables][:1] or vectors
     notes: tuple[str, ...] = ()
-    if name is None and len(vectors) != 1:
+    if len(names) != 1:
         raise InputError(
             f"It has no variable Y, and {len(vectors)} complex arrays; it may be truncated. "
             "Save the samples as Y and the sample interval as XDelta."
         )
-    if name != "Y":
-        name = name or vectors[0]
+    if (name := names[0]) != "Y":
         notes = (f"There is no variable Y, so the samples are those of {name!r:.70}.",)
     array = variables[name]
     if array.squeeze().ndim > 1:

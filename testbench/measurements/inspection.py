@@ -1,0 +1,223 @@
+"""Power, PAPR and ACLR of any recording or swept trace, with nothing known of its signal."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from instruments.errors import InputError
+from instruments.formats import Recording, Trace
+from instruments.waveform import Array, Waveform
+
+NOISE_BANDWIDTH = 1.0645  # of a Gaussian resolution filter, over its 3 dB width
+MIN_BINS = 8  # fewer points than this do not resolve a channel
+
+_BINS_PER_CHANNEL = 512
+_SEGMENT_RANGE = (2048, 1 << 20)
+_ZERO_NOTE = "Every sample is zero, so power in dB, PAPR and ACLR have no meaning."
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """What a file holds. A figure that has no meaning for it is None, and `notes` says why.
+
+    `rms` and `peak` are in the file's `scale`. `samples` is the length of either kind of file;
+    `points` to `peak_hz` are for traces. ACLR is the main channel's power over its neighbour's.
+    """
+
+    format: str
+    samples: int
+    rate_hz: float | None = None
+    duration_s: float | None = None
+    center_hz: float | None = None
+    scale: str | None = None
+    rms: float | None = None
+    peak: float | None = None
+    papr_db: float | None = None
+    power_dbm: float | None = None
+    bandwidth_hz: float | None = None
+    offset_hz: float | None = None
+    channel_power_dbm: float | None = None
+    aclr_lower_db: float | None = None
+    aclr_upper_db: float | None = None
+    points: int | None = None
+    span_hz: float | None = None
+    rbw_hz: float | None = None
+    peak_dbm: float | None = None
+    peak_hz: float | None = None
+    notes: tuple[str, ...] = ()
+
+
+def inspect_recording(
+    item: Recording | Trace, *, bandwidth_hz: float | None = None, offset_hz: float | None = None
+) -> Inspection:
+    """Measure the whole of `item`.
+
+    With `bandwidth_hz`, the main channel is at the centre and its neighbours are `offset_hz` to
+    each side; by default they touch it.
+    """
+    span_hz = item.span_hz if isinstance(item, Trace) else item.waveform().rate_hz
+    channels = _channels(bandwidth_hz, offset_hz, span_hz)
+    notes = list(item.notes)
+    if isinstance(item, Trace):
+        figures = _trace_figures(item, channels, notes)
+    else:
+        figures = _recording_figures(item, channels, notes)
+    if channels:
+        figures |= {"bandwidth_hz": channels.bandwidth_hz, "offset_hz": channels.offset_hz}
+    return Inspection(item.format, center_hz=item.center_hz, notes=tuple(notes), **figures)
+
+
+def power_spectrum(waveform: Waveform, bandwidth_hz: float | None = None) -> tuple[Array, Array]:
+    """Rising frequencies and the power density at each, by Welch's method.
+
+    Hann segments overlap by three quarters, so that every sample away from the ends weighs the
+    same. They put at least 512 bins across `bandwidth_hz` where the record is long enough.
+    """
+    from scipy import fft
+
+    samples, rate_hz = waveform.stream, waveform.rate_hz
+    wanted = _BINS_PER_CHANNEL * rate_hz / (bandwidth_hz or rate_hz)
+    length = min(1 << math.ceil(math.log2(np.clip(wanted, *_SEGMENT_RANGE))), samples.size)
+    window = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
+    count = math.ceil(4 * (samples.size - length) / length) + 1
+    starts = np.linspace(0, samples.size - length, count).round().astype(int)
+    segments = np.lib.stride_tricks.sliding_window_view(samples, length)
+    total = np.zeros(length)
+    for batch in np.array_split(starts, min(count, count * length // (1 << 18) + 1)):
+        total += (np.abs(fft.fft(segments[batch] * window, overwrite_x=True)) ** 2).sum(axis=0)
+    density = total / (count * rate_hz * np.sum(window**2))
+    return fft.fftshift(fft.fftfreq(length, 1 / rate_hz)), fft.fftshift(density)
+
+
+@dataclass(frozen=True)
+class _Channels:
+    bandwidth_hz: float
+    offset_hz: float
+
+    def powers(self, frequencies_hz: Array, density: Array) -> list[float]:
+        """Lower, main and upper power. A bin on a channel's edge counts for the part inside."""
+        middles = (frequencies_hz[1:] + frequencies_hz[:-1]) / 2
+        ends = 2 * frequencies_hz[[0, -1]] - middles[[0, -1]]
+        edges = np.concatenate((ends[:1], middles, ends[1:]))
+        half = self.bandwidth_hz / 2
+        return [
+            float(np.sum(density * np.diff(np.clip(edges, center - half, center + half))))
+            for center in (-self.offset_hz, 0, self.offset_hz)
+        ]
+
+
+def _channels(
+    bandwidth_hz: float | None, offset_hz: float | None, span_hz: float
+) -> _Channels | None:
+    if bandwidth_hz is None:
+        if offset_hz is not None:
+            raise InputError("--offset places channels that have no width. Pass --bandwidth too.")
+        return None
+    offset_hz = bandwidth_hz if offset_hz is None else offset_hz
+    for option, value in (("--bandwidth", bandwidth_hz), ("--offset", offset_hz)):
+        if not (math.isfinite(value) and value > 0):
+            raise InputError(f"{option} must be a positive number of Hz, not {value:g}.")
+    if offset_hz < bandwidth_hz:
+        raise InputError(
+            f"At an offset of {offset_hz:,.10g} Hz, channels {bandwidth_hz:,.10g} Hz wide overlap. "
+            "Make --offset at least --bandwidth."
+        )
+    if (needed_hz := 2 * offset_hz + bandwidth_hz) > span_hz * (1 + 1e-9):
+        raise InputError(
+            f"The three channels need {needed_hz:,.10g} Hz, but the file's sample rate or span "
+            f"covers {span_hz:,.10g} Hz. Lower --bandwidth or --offset, or record a wider band."
+        )
+    return _Channels(float(bandwidth_hz), float(offset_hz))
+
+
+def _recording_figures(
+    recording: Recording, channels: _Channels | None, notes: list[str]
+) -> dict[str, Any]:
+    waveform, power = recording.waveform(), recording.mean_power
+    peak = float(np.abs(recording.samples).max())
+    figures: dict[str, Any] = {
+        "samples": recording.samples.size,
+        "rate_hz": waveform.rate_hz,
+        "duration_s": recording.samples.size / waveform.rate_hz,
+        "scale": recording.scale,
+        "rms": math.sqrt(power),
+        "peak": peak,
+        "power_dbm": recording.power_dbm,
+    }
+    if power == 0:
+        notes.append(_ZERO_NOTE)
+        return figures
+    figures["papr_db"] = max(0.0, 20 * math.log10(peak / figures["rms"]))
+    if figures["power_dbm"] is None:
+        notes.append("The samples are not in volts, so there is no power in dBm.")
+    if channels is None:
+        return figures
+    frequencies_hz, density = power_spectrum(waveform, channels.bandwidth_hz)
+    if _resolves(channels, waveform.rate_hz / density.size, notes):
+        powers = channels.powers(frequencies_hz, density)
+        figures |= _aclr(powers, notes)
+        if figures["power_dbm"] is not None and powers[1] > 0:
+            share = powers[1] / float(density.mean() * waveform.rate_hz)
+            figures["channel_power_dbm"] = figures["power_dbm"] + 10 * math.log10(share)
+    return figures
+
+
+def _trace_figures(trace: Trace, channels: _Channels | None, notes: list[str]) -> dict[str, Any]:
+    top = int(trace.levels_dbm.argmax())
+    figures: dict[str, Any] = {
+        "samples": trace.levels_dbm.size,
+        "points": trace.levels_dbm.size,
+        "span_hz": trace.span_hz,
+        "rbw_hz": trace.rbw_hz,
+        "peak_dbm": float(trace.levels_dbm[top]),
+        "peak_hz": float(trace.frequencies_hz[top]),
+    }
+    notes.append("A swept trace has no samples in time, so it has no rate, RMS or PAPR.")
+    step_hz = float(np.diff(trace.frequencies_hz).max())
+    offsets_hz, milliwatts = trace.frequencies_hz - trace.center_hz, 10 ** (trace.levels_dbm / 10)
+
+    def dbm(integral: float) -> float | None:
+        return 10 * math.log10(integral / NOISE_BANDWIDTH / trace.rbw_hz) if trace.rbw_hz else None
+
+    figures["power_dbm"] = dbm(float(np.trapezoid(milliwatts, offsets_hz)))
+    if not trace.rbw_hz:
+        notes.append("The file gives no RBW, so its levels cannot be summed to a power.")
+    elif step_hz > trace.rbw_hz:
+        notes.append("The points are further apart than the RBW, so powers of tones are unsure.")
+    if trace.detector and not trace.detector.lower().startswith(("rms", "aver", "samp")):
+        notes.append(
+            f"The detector is {trace.detector!r:.40}, which biases the power of noise-like "
+            "signals. Use the RMS or average detector for channel power and ACLR."
+        )
+    if channels and _resolves(channels, step_hz, notes):
+        powers = channels.powers(offsets_hz, milliwatts)
+        figures |= _aclr(powers, notes) | {"channel_power_dbm": dbm(powers[1])}
+    return figures
+
+
+def _resolves(channels: _Channels, step_hz: float, notes: list[str]) -> bool:
+    if channels.bandwidth_hz >= MIN_BINS * step_hz:
+        return True
+    notes.append(
+        f"The spectrum has a point every {step_hz:,.6g} Hz, too coarse for ACLR in channels of "
+        f"{channels.bandwidth_hz:,.6g} Hz. Check that --bandwidth is in Hz, or record more points."
+    )
+    return False
+
+
+def _aclr(powers: list[float], notes: list[str]) -> dict[str, float]:
+    lower, main, upper = powers
+    if min(powers) <= 0:
+        notes.append("A channel holds no power at all, so ACLR has no meaning.")
+        return {}
+    if main < 2 * max(lower, upper):
+        notes.append(
+            "The main channel does not stand out from its neighbours. "
+            "Check the bandwidth, the rate, and that the signal is centred."
+        )
+    return {
+        "aclr_lower_db": 10 * math.log10(main / lower),
+        "aclr_upper_db": 10 * math.log10(main / upper),
+    }
