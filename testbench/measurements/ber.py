@@ -1,0 +1,194 @@
+"""Bit error rate against Eb/N0, counted or semi-analytic."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Literal
+
+import numpy as np
+
+from instruments.errors import InputError
+from instruments.waveform import Array
+from testbench.measurements.chain import Chain, Conditions, Frame
+from testbench.measurements.runner import Runner, Tally
+from testbench.measurements.statistics import ErrorRate, error_rate_from_sums
+from testbench.roles.bench import Bench
+from testbench.roles.interfaces import Faded
+from testbench.signals.randomness import complex_normal
+from testbench.signals.system import System, require_between, require_whole
+
+Method = Literal["count", "semi-analytic"]
+
+MAX_POINTS = 200
+EBN0_RANGE_DB = (-30.0, 150.0)
+_FEWEST_BLOCKS = 2000  # an interval from fewer channel draws is too unsure to stop on
+
+
+@dataclass(frozen=True)
+class BerPoint:
+    ebn0_db: float
+    ber: float
+    """0 when no error was seen. The result is then the upper bound `ber_high` alone."""
+    ber_low: float
+    ber_high: float
+    bits: int
+    blocks: int
+    errors: int | None
+    """None for the semi-analytic method, which counts none."""
+    converged: bool
+    """Whether the interval is as narrow as the wanted precision."""
+
+
+@dataclass(frozen=True)
+class BerCurve:
+    points: tuple[BerPoint, ...]
+    conditions: Conditions
+
+
+@dataclass(frozen=True, eq=False)
+class _BerJob(Chain):
+    ebn0_db: tuple[float, ...] = ()
+    semi_analytic: bool = False
+    precision: float = 0.1
+    stops_early: bool = True
+
+    def tally(self, frame: int, wanted: Array) -> Tally:
+        sent = self.frame(frame)
+        format, rng = sent.format, np.random.default_rng([self.seed, frame])
+        faded = self.bench.channel.propagate(sent.carriers, format.system.frequencies, rng)
+        energy_per_bit = format.block_energy / format.bits_per_block
+        noise_powers = energy_per_bit / 10 ** (np.array(self.ebn0_db)[wanted] / 10)
+        labels = format.constellation.labels(sent.bits)
+        tally = sent.conditions()
+        if not faded.noisy:
+            estimates = sent.detect(self.bench, faded.carriers, faded.response * sent.gain, 0.0)
+            errors = format.constellation.count_errors(estimates, labels)[None]
+            tally["note The channel adds no noise, so Eb/N0 has no effect."] = tally["blocks"]
+        elif self.semi_analytic:
+            errors = self._expected(sent, faded, labels, noise_powers)
+        else:
+            errors = self._counted(sent, faded, labels, noise_powers, frame)
+        if faded.weights is not None:
+            errors = errors * faded.weights
+        sums, largest = np.zeros((wanted.size, 3)), np.zeros(wanted.size)
+        sums[wanted, 0], sums[wanted, 1] = len(labels), errors.sum(axis=1)
+        sums[wanted, 2], largest[wanted] = (errors * errors).sum(axis=1), errors.max(axis=1)
+        return tally | {"point sums": sums, "max point errors": largest}
+
+    def _counted(
+        self, sent: Frame, faded: Faded, labels: Array, noise_powers: Array, frame: int
+    ) -> Array:
+        rng = np.random.default_rng([self.seed, frame, 1])
+        noise = complex_normal(rng, *faded.carriers.shape)
+        estimated = getattr(self.bench.receiver, "knowledge", "ideal") == "estimated"
+        if estimated:
+            smoother = _smoother(sent.format.system)
+            channel = faded.response @ smoother
+            training_noise = complex_normal(rng, *noise.shape) @ smoother
+            training_noise *= np.sqrt(noise.shape[1] / sent.format.block_energy, dtype=np.float32)
+        response = faded.response * sent.gain
+        errors = np.empty((noise_powers.size, len(labels)))
+        for row, power in zip(errors, noise_powers, strict=True):
+            deviation = np.float32(np.sqrt(power))
+            if estimated:
+                response = channel * sent.gain + deviation * training_noise
+            estimates = sent.detect(self.bench, faded.carriers + deviation * noise, response, power)
+            row[:] = sent.format.constellation.count_errors(estimates, labels)
+        return errors
+
+    def _expected(self, sent: Frame, faded: Faded, labels: Array, noise_powers: Array) -> Array:
+        response = faded.response * sent.gain
+        estimates = sent.detect(self.bench, faded.carriers, response, 0.0)
+        gains = self.bench.receiver.noise_gains(response, sent.format.generator)  # type: ignore[attr-defined]
+        return sent.format.constellation.expected_errors(estimates, labels, gains, noise_powers)
+
+    def wanted(self, total: Tally) -> Array:
+        if not (total and self.stops_early):
+            return np.ones(len(self.ebn0_db), bool)
+        return np.array([p.blocks < _FEWEST_BLOCKS or not p.converged for p in self.points(total)])
+
+    def points(self, total: Tally) -> tuple[BerPoint, ...]:
+        bits_per_block = self.bench.transmitter.format.bits_per_block
+        points = []
+        rows = total["point sums"].tolist(), total["max point errors"].tolist()
+        for ebn0_db, (count, errors, squares), largest in zip(self.ebn0_db, *rows, strict=True):
+            blocks = int(count)
+            rate = error_rate_from_sums(blocks, errors, squares, largest, bits_per_block)
+            points.append(
+                BerPoint(
+                    ebn0_db,
+                    rate.ber,
+                    rate.ber_low,
+                    rate.ber_high,
+                    blocks * bits_per_block,
+                    blocks,
+                    None if self.semi_analytic else round(errors),
+                    _is_precise(rate, self.precision),
+                )
+            )
+        return tuple(points)
+
+
+def _is_precise(rate: ErrorRate, precision: float) -> bool:
+    return max(rate.ber_high - rate.ber, rate.ber - rate.ber_low) <= precision * rate.ber
+
+
+@lru_cache(maxsize=1)
+def _smoother(system: System) -> Array:
+    """Projects a row of carrier gains onto the responses whose taps fit in the guard."""
+    taps = np.exp(-2j * np.pi * np.outer(np.arange(system.guard + 1), system.frequencies))
+    return (np.linalg.pinv(taps, 1e-9) @ taps).astype(np.complex64)
+
+
+def require_measurable(bench: Bench, method: str) -> None:
+    """Refuse a bench whose BER this method would get wrong."""
+    if method not in ("count", "semi-analytic"):
+        raise InputError(f"Unknown method {method!r}. Use count or semi-analytic.")
+    taps, guard = getattr(bench.channel, "taps", 1), bench.transmitter.format.system.guard
+    if isinstance(taps, int) and taps > guard + 1:
+        raise InputError(
+            f"A channel of {taps} taps outlasts a guard of {guard} samples, and interference "
+            f"between blocks is not modelled. Set the channel's taps to {guard + 1} or fewer."
+        )
+    receiver = bench.receiver
+    ideal = getattr(receiver, "knowledge", "ideal") == "ideal"
+    if method == "semi-analytic" and not (hasattr(receiver, "noise_gains") and ideal):
+        raise InputError(
+            "The semi-analytic method needs a receiver that does not depend on the noise: "
+            "BLUE with ideal knowledge. Use that, or the count method."
+        )
+
+
+def measure_ber(
+    bench: Bench,
+    ebn0_db: Sequence[float],
+    *,
+    method: Method = "count",
+    blocks: int | None = None,
+    precision: float = 0.1,
+    max_blocks: int = 200_000,
+    seed: int = 0,
+    runner: Runner | None = None,
+) -> BerCurve:
+    """BER at each Eb/N0, where Eb is a block's energy at the amplifier's output over its bits.
+
+    Each point stops once its 95% interval is within ±`precision` of it, or at `max_blocks`.
+    `blocks` fixes the count instead.
+    """
+    require_measurable(bench, method)
+    require_whole("The number of Eb/N0 points", len(ebn0_db), 1, MAX_POINTS)
+    for value in ebn0_db:
+        require_between("Eb/N0 in dB", value, *EBN0_RANGE_DB)
+    require_between("precision", precision, 1e-4, 1)
+    semi_analytic = method == "semi-analytic"
+    if semi_analytic and hasattr(bench.channel, "importance_sampled"):
+        bench = replace(bench, channel=bench.channel.importance_sampled())
+    job = replace(
+        _BerJob.of(bench, max_blocks if blocks is None else blocks, seed),
+        ebn0_db=tuple(map(float, ebn0_db)),
+        semi_analytic=semi_analytic,
+        precision=precision,
+        stops_early=blocks is None,
+    )
+    total = (runner or Runner()).total(job)
+    return BerCurve(job.points(total), Conditions.from_tally(total))

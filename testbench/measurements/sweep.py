@@ -1,0 +1,118 @@
+"""Distortion against drive level, and the hardest drive that meets an ACLR target."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from instruments.errors import InputError
+from testbench.measurements.distortion import Distortion, DistortionJob
+from testbench.measurements.runner import Runner
+from testbench.measurements.statistics import Estimate
+from testbench.roles.amplifiers import BACKOFF_RANGE_DB, at_backoff
+from testbench.roles.bench import Bench
+from testbench.signals.system import require_between, require_whole
+
+MAX_STEPS = 200
+_CLOSE_ENOUGH_DB = 0.03
+_REFINEMENTS = 4
+
+Status = Literal["met", "never met", "met throughout"]
+
+
+@dataclass(frozen=True)
+class SweepPoint:
+    backoff_db: float
+    distortion: Distortion
+
+    @property
+    def aclr_db(self) -> float:
+        """The worse side. No leakage at all meets any target."""
+        value = self.distortion.spectrum.worst.value
+        return math.inf if value is None else value
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """`backoff` and `output_power` are those at the target, and have values only if it is "met".
+
+    "met throughout" means that even the hardest drive tried was clean enough.
+    """
+
+    target_db: float
+    points: tuple[SweepPoint, ...]
+    status: Status
+    backoff: Estimate
+    output_power: Estimate
+
+
+def sweep_backoff(
+    bench: Bench,
+    backoffs_db: Sequence[float],
+    *,
+    aclr_target_db: float = 40.0,
+    blocks: int = 2048,
+    seed: int = 0,
+    runner: Runner | None = None,
+) -> Sweep:
+    """Measure each back-off, gentlest drive first, then close in on the target between two."""
+    steps = sorted(set(map(float, backoffs_db)), reverse=True)
+    require_whole("The number of back-off steps", len(steps), 1, MAX_STEPS)
+    for step in steps:
+        require_between("Each back-off", step, *BACKOFF_RANGE_DB)
+    if not 0 < aclr_target_db <= 150:
+        raise InputError(f"The ACLR target is a positive dB figure, not {aclr_target_db:g}.")
+    job = DistortionJob.of(bench, blocks, seed)
+
+    def measure(backoff_db: float) -> SweepPoint:
+        driven = replace(bench, amplifier=at_backoff(bench.amplifier, backoff_db))
+        part = (runner or Runner()).within(f"at {backoff_db:.10g} dB")
+        return SweepPoint(backoff_db, replace(job, bench=driven).run(part)[0])
+
+    points = tuple(reversed([measure(step) for step in steps]))
+    first = next((i for i, point in enumerate(points) if point.aclr_db >= aclr_target_db), None)
+    if not first:
+        status: Status = "never met" if first is None else "met throughout"
+        return Sweep(aclr_target_db, points, status, Estimate(None), Estimate(None))
+
+    failing, passing = points[first - 1], points[first]
+    span_db = passing.backoff_db - failing.backoff_db
+    aclr_slope = min(passing.aclr_db - failing.aclr_db, 100) / span_db
+    power_slope = (
+        passing.distortion.output_power_db - failing.distortion.output_power_db
+    ) / span_db
+    for _ in range(_REFINEMENTS):
+        guess = _interpolate(failing, passing, aclr_target_db)[0]
+        point = measure(guess)
+        if point.aclr_db >= aclr_target_db:
+            passing = point
+        else:
+            failing = point
+        if abs(point.aclr_db - aclr_target_db) < _CLOSE_ENOUGH_DB:
+            break
+    backoff_db, power_db = _interpolate(failing, passing, aclr_target_db)
+    aclr = point.distortion.spectrum.worst
+    half = None if aclr.low is None or aclr.high is None else (aclr.high - aclr.low) / 2
+    return Sweep(
+        aclr_target_db,
+        points,
+        "met",
+        _around(backoff_db, half, 1 / aclr_slope),
+        _around(power_db, half, power_slope / aclr_slope),
+    )
+
+
+def _interpolate(failing: SweepPoint, passing: SweepPoint, target_db: float) -> tuple[float, float]:
+    """Back-off and output power where the line between two points meets the target."""
+    share = (target_db - failing.aclr_db) / (passing.aclr_db - failing.aclr_db)
+    powers = failing.distortion.output_power_db, passing.distortion.output_power_db
+    return (
+        failing.backoff_db + share * (passing.backoff_db - failing.backoff_db),
+        powers[0] + share * (powers[1] - powers[0]),
+    )
+
+
+def _around(value: float, aclr_half_db: float | None, slope: float) -> Estimate:
+    if aclr_half_db is None:
+        return Estimate(value)
+    return Estimate(value, value - abs(slope) * aclr_half_db, value + abs(slope) * aclr_half_db)

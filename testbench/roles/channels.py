@@ -1,0 +1,72 @@
+"""Channels. The guard makes multipath a gain on each carrier, which is how it is applied."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from instruments.waveform import Array
+from testbench.roles.interfaces import Channel, Faded
+from testbench.signals.deep_fades import DeepFades
+from testbench.signals.randomness import complex_normal
+from testbench.signals.system import MAX_CARRIERS, require_between, require_whole
+
+
+@dataclass(frozen=True)
+class IdealChannel:
+    """No multipath and no noise, whatever the Eb/N0."""
+
+    def propagate(self, carriers: Array, frequencies: Array, rng: np.random.Generator) -> Faded:
+        return Faded(carriers, np.ones((1, frequencies.size), np.complex64), noisy=False)
+
+
+@dataclass(frozen=True)
+class AwgnChannel:
+    """White Gaussian noise alone."""
+
+    def propagate(self, carriers: Array, frequencies: Array, rng: np.random.Generator) -> Faded:
+        return Faded(carriers, np.ones((1, frequencies.size), np.complex64))
+
+
+@dataclass(frozen=True)
+class RayleighChannel:
+    """Gaussian taps of power proportional to exp(-decay l), summing to 1, new for each block."""
+
+    taps: int = 16
+    decay: float = 0.1
+
+    def __post_init__(self) -> None:
+        require_whole("taps", self.taps, 1, MAX_CARRIERS)
+        require_between("decay", self.decay, 0, 100)
+
+    def propagate(self, carriers: Array, frequencies: Array, rng: np.random.Generator) -> Faded:
+        spectra = _tap_spectra(self, frequencies.tobytes())
+        response = complex_normal(rng, len(carriers), self.taps) @ spectra
+        return Faded(carriers * response, response)
+
+    def importance_sampled(self) -> Channel:
+        """The same channel with deep fades drawn often, and weights that make up for it."""
+        return _FadingOften(self)
+
+
+@dataclass(frozen=True)
+class _FadingOften:
+    channel: RayleighChannel
+
+    def propagate(self, carriers: Array, frequencies: Array, rng: np.random.Generator) -> Faded:
+        response, weights = _fades(self.channel, frequencies.tobytes()).draw(rng, len(carriers))
+        return Faded(carriers * response, response, weights=weights)
+
+
+@lru_cache(maxsize=4)
+def _tap_spectra(channel: RayleighChannel, frequencies: bytes) -> Array:
+    """`(taps, carriers)`: each tap's response at its RMS amplitude."""
+    delays = np.arange(channel.taps)
+    powers = np.exp(-channel.decay * delays)
+    turns = np.exp(-2j * np.pi * np.outer(delays, np.frombuffer(frequencies)))
+    return (np.sqrt(powers / powers.sum())[:, None] * turns).astype(np.complex64)
+
+
+@lru_cache(maxsize=1)
+def _fades(channel: RayleighChannel, frequencies: bytes) -> DeepFades:
+    return DeepFades(_tap_spectra(channel, frequencies), np.frombuffer(frequencies))

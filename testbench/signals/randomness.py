@@ -1,0 +1,59 @@
+"""Random numbers. Those that define a signal come from SHAKE-128, so no release changes them."""
+
+import hashlib
+import math
+
+import numpy as np
+
+from instruments.waveform import Array
+from testbench.signals.compiled import kernel
+
+MAX_SEED = 2**63 - 1
+
+
+def fixed_bytes(label: str, count: int) -> Array:
+    """`count` bytes that depend on `label` alone."""
+    return np.frombuffer(hashlib.shake_128(label.encode("ascii")).digest(count), np.uint8)
+
+
+def fixed_normal(label: str, rows: int, columns: int) -> Array:
+    """A unit complex Gaussian matrix that depends on `label` alone."""
+    words = fixed_bytes(label, 8 * rows * columns).view("<u4").reshape(rows, columns, 2)
+    uniform = (words + 0.5) / 2**32
+    return np.sqrt(-np.log(uniform[..., 0])) * np.exp(2j * np.pi * uniform[..., 1])
+
+
+def random_bits(seed: int, blocks: int, bits_per_block: int, frame: int = 0) -> Array:
+    """The `(blocks, bits_per_block)` data bits of one frame."""
+    count = blocks * bits_per_block
+    data = fixed_bytes(f"bits {seed} {frame}", -(-count // 8))
+    return np.unpackbits(data, count=count).reshape(blocks, bits_per_block)
+
+
+def complex_normal(rng: np.random.Generator, rows: int, columns: int) -> Array:
+    """Unit-power complex Gaussian values in single precision, by Box and Muller's method.
+
+    The radius takes 40 random bits, so the tail is right down to a probability of 1e-12.
+    """
+    words = rng.integers(0, 2**64, rows * columns, np.uint64)
+    uniform, angle = np.empty((2, words.size), np.float32)
+    _split(words, uniform, angle)
+    values = np.empty((rows, columns), np.complex64)
+    _join(np.log(uniform), np.cos(angle), np.sin(angle), values.reshape(-1).view(np.float32))
+    return values
+
+
+@kernel
+def _split(words: Array, uniform: Array, angle: Array) -> None:
+    for i in range(words.size):
+        word = np.int64(words[i])
+        uniform[i] = (np.float32(word & (2**40 - 1)) + np.float32(0.5)) * np.float32(2.0**-40)
+        angle[i] = np.float32(word >> 40) * np.float32(2 * math.pi / 2**24)
+
+
+@kernel
+def _join(log_uniform: Array, cosine: Array, sine: Array, parts: Array) -> None:
+    for i in range(log_uniform.size):
+        radius = np.sqrt(-log_uniform[i])
+        parts[2 * i] = radius * cosine[i]
+        parts[2 * i + 1] = radius * sine[i]
