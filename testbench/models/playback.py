@@ -9,6 +9,7 @@ Over a band much narrower than the model's rate the H_b are nearly dependent. Wi
 H_b(f) = Σ_r mix[r, b] · filters[r](f), a few transforms of mixed inputs serve all the branches.
 """
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -21,20 +22,7 @@ from testbench.signals.compiled import kernel
 
 _RANK_TOLERANCE = 1e-4
 _PIECE = 512
-
-
-@dataclass(frozen=True, eq=False)
-class _Plan:
-    shifts: Array
-    """`(lags, samples)`: the spectrum of each envelope lag's delay, for all but lag 0."""
-    orders: Array
-    """The highest order at lag 0, then at each other lag."""
-    mix: Array
-    """`(lags + 1, orders, rank)`."""
-    filters: Array
-    """`(rank, samples)`."""
-    outside_band: Array
-    """Whether each frequency is outside the band of the records."""
+_ADJACENT_REACH = 3.6  # the adjacent channels of 802.11a end at 29 MHz, and its carriers at 8.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,33 +32,73 @@ class Played:
     samples: Array
     outside_range_share: float
     outside_band_share: float
-    width_hz: float
-    """The band around the carrier that holds 98% of the input's power."""
+    too_wide_share: float
+    """Input power so far from the carrier that the model's rate cannot hold its regrowth."""
+
+
+class _Transform:
+    """A DFT of n = a · b samples as a transforms of b and b of a, with its bins left unsorted.
+
+    The short transforms stay in the cache and fill vector lanes, which one long one does not.
+    """
+
+    def __init__(self, size: int) -> None:
+        rows = next(rows for rows in range(math.isqrt(size), 0, -1) if size % rows == 0)
+        row, column = np.ogrid[:rows, : size // rows]
+        self.cycles = fft.fftfreq(size)[row + rows * column].ravel()
+        """Each bin's frequency, per sample."""
+        self._twiddle = np.exp(-2j * np.pi * row * column / size).astype(np.complex64)
+        self._untwiddle = self._twiddle.conj()
+
+    def forward(self, samples: Array) -> Array:
+        """Transform one row, which is overwritten."""
+        grid = fft.fft(samples.reshape(self._twiddle.shape), axis=0, overwrite_x=True)
+        grid *= self._twiddle
+        return fft.fft(grid, overwrite_x=True).ravel()
+
+    def inverse(self, spectrum: Array) -> Array:
+        """Undo `forward`, overwriting the spectrum."""
+        grid = fft.ifft(spectrum.reshape(self._twiddle.shape), overwrite_x=True)
+        grid *= self._untwiddle
+        return fft.ifft(grid, axis=0, overwrite_x=True).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    transform: _Transform
+    shifts: Array
+    """`(lags, bins)`: the spectrum of each envelope lag's delay, for all but lag 0."""
+    orders: Array
+    """The highest order at lag 0, then at each other lag."""
+    mix: Array
+    """`(lags + 1, orders, rank)`."""
+    filters: Array
+    """`(rank, bins)`."""
+    outside_band: Array
+    too_wide: Array
 
 
 def play(model: AmplifierModel, samples: Array, rate_hz: float) -> Played:
     """Run one period of complex64 `samples`, scaled so that the amplitude range ends at 1."""
     plan = _plan(model, rate_hz, samples.size)
-    spectrum = fft.fft(samples)
+    spectrum = plan.transform.forward(samples.copy())
     amplitudes = np.empty((plan.orders.size, samples.size), np.float32)
     np.abs(samples, out=amplitudes[0])
     for row, shift in zip(amplitudes[1:], plan.shifts, strict=True):
-        np.abs(fft.ifft(spectrum * shift, overwrite_x=True), out=row)
+        np.abs(plan.transform.inverse(spectrum * shift), out=row)
     mixed = np.empty(plan.filters.shape, np.complex64)
     _mix_branches(samples, amplitudes, plan.orders, plan.mix, mixed)
-    mixed = fft.fft(mixed, overwrite_x=True)
-    mixed *= plan.filters
-    output = fft.ifft(mixed.sum(axis=0), overwrite_x=True)
+    output = np.zeros_like(spectrum)
+    for row, response in zip(mixed, plan.filters, strict=True):
+        output += plan.transform.forward(row) * response
 
     power = np.square(np.abs(spectrum), dtype=float)
-    total = float(power.sum())
-    half = samples.size // 2
-    within = np.cumsum(power[1 : half + 1] + power[: -half - 1 : -1])
+    total = float(power.sum()) or 1.0
     return Played(
-        output,
+        plan.transform.inverse(output),
         outside_range_share=int(np.count_nonzero(amplitudes[0] > 1)) / samples.size,
-        outside_band_share=float(power.sum(where=plan.outside_band)) / total if total else 0.0,
-        width_hz=2 * int(np.searchsorted(within, 0.98 * total - power[0])) * rate_hz / samples.size,
+        outside_band_share=float(power.sum(where=plan.outside_band)) / total,
+        too_wide_share=float(power.sum(where=plan.too_wide)) / total,
     )
 
 
@@ -119,12 +147,20 @@ def _plan(model: AmplifierModel, rate_hz: float, size: int) -> _Plan:
         mix[row, branch.order] += direction
         orders[row] = max(orders[row], branch.order)
 
-    frequencies_hz = fft.fftfreq(size, 1 / rate_hz)
+    transform = _Transform(size)
+    frequencies_hz = transform.cycles * rate_hz
     filters = _responses(model, directions.conj().T, frequencies_hz)
     filters *= np.exp(2j * np.pi * frequencies_hz * own_delay_s(model, rate_hz))
     shifts = np.exp(-2j * np.pi * np.outer(lags[1:], frequencies_hz / model.rate_hz))
-    outside = (frequencies_hz < model.band_hz[0]) | (frequencies_hz > model.band_hz[1])
-    return _Plan(shifts.astype(np.complex64), orders, mix, filters.astype(np.complex64), outside)
+    return _Plan(
+        transform,
+        shifts.astype(np.complex64),
+        orders,
+        mix,
+        filters.astype(np.complex64),
+        outside_band=(frequencies_hz < model.band_hz[0]) | (frequencies_hz > model.band_hz[1]),
+        too_wide=_ADJACENT_REACH * np.abs(frequencies_hz) > model.rate_hz / 2,
+    )
 
 
 @kernel

@@ -33,6 +33,7 @@ _OPTIONS: dict[str, Sequence[Any]] = {
     "cross_order": (1, 2, 3, 4),
     "cross_span": ((0, 0), (-1, 1), (-2, 3), (-4, 8)),
     "ridge": (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8),
+    "smoothing": (1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-14),
 }
 _START: Structure = {
     "lags": (-1, 1),
@@ -44,6 +45,7 @@ _START: Structure = {
     "cross_order": 3,
     "cross_span": (-1, 1),
     "ridge": 1e-4,
+    "smoothing": 1e-11,
 }
 _PASSES = 4
 _CHUNK = 2048
@@ -129,12 +131,12 @@ class _Search:
         self._folds = folds
         self._whole = np.sum(folds, axis=0)
         self._white = _white_gram()
-        self._costs: dict[tuple[bytes, float], float] = {}
+        self._costs: dict[tuple[bytes, float, float], float] = {}
 
     def cost(self, structure: Structure) -> float:
         """Cross-validated NMSE in dB, plus the price of size, weak regularisation and wildness."""
-        places, ridge = self._places(structure), structure["ridge"]
-        key = (places.tobytes(), ridge)
+        places, ridge = self._places(structure), self._ridge(structure)
+        key = (places.tobytes(), structure["ridge"], structure["smoothing"])
         if key not in self._costs:
             whole = _subset(self._whole, places)
             error = 0.0
@@ -144,7 +146,7 @@ class _Search:
             self._costs[key] = (
                 10 * np.log10(max(error / whole[-1, -1].real, 0) + _ERROR_FLOOR)
                 + _DB_PER_TERM * places.size
-                - _DB_PER_RIDGE_DECADE * np.log10(ridge)
+                - _DB_PER_RIDGE_DECADE * np.log10(structure["ridge"] * structure["smoothing"])
                 + 100 * np.log10(max(self._wildness(whole, places, ridge), 1))
             )
         return self._costs[key]
@@ -152,7 +154,7 @@ class _Search:
     def branches(self, structure: Structure) -> tuple[Branch, ...]:
         """Fit a structure to all the folds."""
         places = self._places(structure)
-        weights = self._solve(_subset(self._whole, places), places, structure["ridge"])
+        weights = self._solve(_subset(self._whole, places), places, self._ridge(structure))
         taps = {_POOL[at]: complex(weight) for at, weight in zip(places, weights, strict=True)}
         runs = (list(run) for _, run in groupby(taps, key=lambda term: term[:2]))
         return tuple(Branch(*run[0], tuple(taps[term] for term in run)) for run in runs)
@@ -161,15 +163,22 @@ class _Search:
     def _places(structure: Structure) -> Array:
         return np.array(sorted(_PLACE[term] for term in _terms(structure)))
 
-    def _solve(self, gram: Array, places: Array, ridge: float) -> Array:
-        """Ridge regression that pulls towards a smooth curve without memory."""
+    def _ridge(self, structure: Structure) -> Array:
+        """The penalty on each term's squared weight, which pulls towards a smooth static curve.
+
+        The steep rise with order keeps the curve from bending where samples are few: at its ends.
+        """
+        memory = structure["ridge"] * np.where(_STATIC, _STATIC_RIDGE_SHARE, 1) * (1 + _ORDER) ** 2
         power = self._whole[_PLACE[0, 0, 0], _PLACE[0, 0, 0]].real
-        share = np.where(_STATIC[places], _STATIC_RIDGE_SHARE, 1.0) * (1 + _ORDER[places]) ** 2
-        normal = gram[:-1, :-1] + np.diag(ridge * power * share)
+        return power * (memory + structure["smoothing"] * _ORDER**6)
+
+    @staticmethod
+    def _solve(gram: Array, places: Array, ridge: Array) -> Array:
+        normal = gram[:-1, :-1] + np.diag(ridge[places])
         factor = linalg.cho_factor(normal, overwrite_a=True, check_finite=False)
         return linalg.cho_solve(factor, gram[:-1, -1], check_finite=False)
 
-    def _wildness(self, whole: Array, places: Array, ridge: float) -> float:
+    def _wildness(self, whole: Array, places: Array, ridge: Array) -> float:
         """How much the memory does to white noise, over what it may; above 1 is not tame.
 
         The records say nothing of frequencies outside their band, and a free fit puts huge gains

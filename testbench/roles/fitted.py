@@ -56,7 +56,7 @@ class FittedAmplifier:
         notes = {
             OUTSIDE_RANGE: played.outside_range_share > _RANGE_SHARE_THAT_MATTERS,
             OUTSIDE_BAND: played.outside_band_share > _BAND_SHARE_THAT_MATTERS,
-            RATE_TOO_LOW: 3 * played.width_hz > self.model.rate_hz,
+            RATE_TOO_LOW: played.too_wide_share > _BAND_SHARE_THAT_MATTERS,
         }
         return Amplified(
             played.samples.reshape(waveform.samples.shape),
