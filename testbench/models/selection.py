@@ -28,13 +28,15 @@ _OPTIONS: dict[str, Sequence[Any]] = {
     "memory_span": ((0, 0), (-1, 1), (-2, 3), (-4, 8), (-6, 19)),
     "static_order": (0, 2, 4, 6, 8, 10, 12, 16, 20),
     "near_order": (0, 2, 4, 6, 8, 12, 16),
-    "memory_order": (1, 2, 3, 4, 6),
+    "memory_order": (0, 1, 2, 3, 4, 6),
     "linear_span": ((0, 0), (-2, 2), (-4, 8), (-8, 20), (-16, 28), (-FUTURE, HISTORY)),
     "cross_order": (1, 2, 3, 4),
     "cross_span": ((0, 0), (-1, 1), (-2, 3), (-4, 8)),
     "ridge": (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8),
     "smoothing": (1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-14),
+    "flat_start": (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12),
 }
+_PENALTIES = ("ridge", "smoothing", "flat_start")
 _START: Structure = {
     "lags": (-1, 1),
     "memory_span": (-2, 3),
@@ -46,6 +48,7 @@ _START: Structure = {
     "cross_span": (-1, 1),
     "ridge": 1e-4,
     "smoothing": 1e-11,
+    "flat_start": 1e-10,
 }
 _PASSES = 4
 _CHUNK = 2048
@@ -73,7 +76,6 @@ def _terms(structure: Structure) -> set[Term]:
 
 _POOL = sorted(_terms({name: options[-1] for name, options in _OPTIONS.items()}))
 _PLACE = {term: place for place, term in enumerate(_POOL)}
-_ORDER = np.array([order for order, _, _ in _POOL])
 _STATIC = np.array([lag == delay == 0 for _, lag, delay in _POOL])
 
 
@@ -131,30 +133,32 @@ class _Search:
         self._folds = folds
         self._whole = np.sum(folds, axis=0)
         self._white = _white_gram()
-        self._costs: dict[tuple[bytes, float, float], float] = {}
+        self._costs: dict[tuple[bytes, tuple[float, ...]], float] = {}
 
     def cost(self, structure: Structure) -> float:
         """Cross-validated NMSE in dB, plus the price of size, weak regularisation and wildness."""
-        places, ridge = self._places(structure), self._ridge(structure)
-        key = (places.tobytes(), structure["ridge"], structure["smoothing"])
+        places = self._places(structure)
+        strengths = tuple(structure[name] for name in _PENALTIES)
+        key = (places.tobytes(), strengths)
         if key not in self._costs:
+            penalty = self._penalty(places, structure)
             whole = _subset(self._whole, places)
             error = 0.0
             for gram in self._folds:
                 fold = _subset(gram, places)
-                error += _energy(fold, self._solve(whole - fold, places, ridge), -1)
+                error += _energy(fold, _solve(whole - fold, penalty), -1)
             self._costs[key] = (
                 10 * np.log10(max(error / whole[-1, -1].real, 0) + _ERROR_FLOOR)
                 + _DB_PER_TERM * places.size
-                - _DB_PER_RIDGE_DECADE * np.log10(structure["ridge"] * structure["smoothing"])
-                + 100 * np.log10(max(self._wildness(whole, places, ridge), 1))
+                - _DB_PER_RIDGE_DECADE * np.log10(strengths).sum()
+                + 100 * np.log10(max(self._wildness(whole, places, penalty), 1))
             )
         return self._costs[key]
 
     def branches(self, structure: Structure) -> tuple[Branch, ...]:
         """Fit a structure to all the folds."""
         places = self._places(structure)
-        weights = self._solve(_subset(self._whole, places), places, self._ridge(structure))
+        weights = _solve(_subset(self._whole, places), self._penalty(places, structure))
         taps = {_POOL[at]: complex(weight) for at, weight in zip(places, weights, strict=True)}
         runs = (list(run) for _, run in groupby(taps, key=lambda term: term[:2]))
         return tuple(Branch(*run[0], tuple(taps[term] for term in run)) for run in runs)
@@ -163,22 +167,23 @@ class _Search:
     def _places(structure: Structure) -> Array:
         return np.array(sorted(_PLACE[term] for term in _terms(structure)))
 
-    def _ridge(self, structure: Structure) -> Array:
-        """The penalty on each term's squared weight, which pulls towards a smooth static curve.
+    def _penalty(self, places: Array, structure: Structure) -> Array:
+        """P in the penalty wᴴ P w, which pulls the weights towards what amplifiers usually do.
 
-        The steep rise with order keeps the curve from bending where samples are few: at its ends.
+        `ridge` holds down memory. `smoothing` rises steeply with order, so that the curve does not
+        bend at its ends, where samples are few. `flat_start` holds down the gain's slope at zero
+        amplitude: noise there would set a floor under ACLR at low drive.
         """
-        memory = structure["ridge"] * np.where(_STATIC, _STATIC_RIDGE_SHARE, 1) * (1 + _ORDER) ** 2
-        power = self._whole[_PLACE[0, 0, 0], _PLACE[0, 0, 0]].real
-        return power * (memory + structure["smoothing"] * _ORDER**6)
+        order, lag, delay = np.array(_POOL)[places].T
+        ridge = np.where(_STATIC[places], _STATIC_RIDGE_SHARE, 1) * (1 + order) ** 2
+        slope = (-1) ** order * order**2.0  # of T_k at -1, but for its sign
+        same_curve = (lag == lag[:, None]) & (delay == delay[:, None])
+        return self._whole[_PLACE[0, 0, 0], _PLACE[0, 0, 0]].real * (
+            np.diag(structure["ridge"] * ridge + structure["smoothing"] * order**6.0)
+            + structure["flat_start"] * np.outer(slope, slope) * same_curve
+        )
 
-    @staticmethod
-    def _solve(gram: Array, places: Array, ridge: Array) -> Array:
-        normal = gram[:-1, :-1] + np.diag(ridge[places])
-        factor = linalg.cho_factor(normal, overwrite_a=True, check_finite=False)
-        return linalg.cho_solve(factor, gram[:-1, -1], check_finite=False)
-
-    def _wildness(self, whole: Array, places: Array, ridge: Array) -> float:
+    def _wildness(self, whole: Array, places: Array, penalty: Array) -> float:
         """How much the memory does to white noise, over what it may; above 1 is not tame.
 
         The records say nothing of frequencies outside their band, and a free fit puts huge gains
@@ -187,11 +192,16 @@ class _Search:
         """
         static = _STATIC[places]
         curve = np.zeros(places.size, complex)
-        curve[static] = self._solve(_subset(self._whole, places[static]), places[static], ridge)
-        memory = self._solve(whole, places, ridge) - curve
+        curve[static] = _solve(_subset(self._whole, places[static]), penalty[static][:, static])
+        memory = _solve(whole, penalty) - curve
         white = _subset(self._white, places)
         allowed = max(_TAME_SHARE, 4 * _energy(whole, memory) / _energy(whole, curve))
         return _energy(white, memory) / _energy(white, curve) / allowed
+
+
+def _solve(gram: Array, penalty: Array) -> Array:
+    factor = linalg.cho_factor(gram[:-1, :-1] + penalty, overwrite_a=True, check_finite=False)
+    return linalg.cho_solve(factor, gram[:-1, -1], check_finite=False)
 
 
 def _subset(gram: Array, places: Array) -> Array:
