@@ -1,0 +1,52 @@
+"""The paper's problem, min ‖ZC - D‖² with CᴴC = I, solved by iteration.
+
+With G = Y C, ZC is A G. The iteration takes nothing from the closed form in `prp`, and so checks it.
+"""
+
+import numpy as np
+
+from instruments.waveform import Array
+from testbench.signals.generators import (
+    Generator,
+    Placement,
+    completed_polar,
+    plain,
+    project,
+    target_rows,
+)
+from testbench.signals.system import System
+
+_MAX_ITERATIONS = 200
+_SETTLED = 1e-13
+
+
+def procrustes_cost(generator: Generator, placement: Placement = "leading") -> float:
+    """‖ZC - D‖², the squared Frobenius norm."""
+    head, wanted = _problem(generator.system, placement)
+    return float(np.linalg.norm(head @ generator.matrix - wanted) ** 2)
+
+
+def exact_prp(
+    system: System, placement: Placement = "leading", *, start: Generator | None = None
+) -> Generator:
+    """Solve the unbalanced problem by generalised power iteration from `start`, or `plain`.
+
+    Each step is C ← polar((α I - ZᴴZ) C + ZᴴD), which never raises the cost when α is at least
+    the largest eigenvalue of ZᴴZ. A is part of a unitary matrix, so α = 1 will do.
+    """
+    head, wanted = _problem(system, placement)
+    matrix = (start or plain(system)).matrix
+    residual = wanted - head @ matrix
+    for _ in range(_MAX_ITERATIONS):
+        before = np.linalg.norm(residual)
+        matrix = completed_polar(system, project(system, matrix + head.conj().T @ residual))
+        residual = wanted - head @ matrix
+        if before - np.linalg.norm(residual) <= _SETTLED * before:
+            break
+    return Generator(system, matrix)
+
+
+def _problem(system: System, placement: Placement) -> tuple[Array, Array]:
+    """A and D."""
+    head = system.inverse_dft()[: -system.guard]
+    return head, np.eye(len(head))[:, target_rows(system, placement)]
