@@ -1,0 +1,149 @@
+"""R&S SMW and SMBV generators (path A), and FSW and FSV analyzers."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from instruments.drivers.scpi import ScpiInstrument
+from instruments.drivers.spectrum import TOO_WIDE, SignalAnalyzer
+from instruments.errors import InputError
+from instruments.formats import wv
+from instruments.interfaces import Aclr, Capture, Level, Trace, Tuning
+from instruments.interlock import Permit
+
+_FILE = "/var/user/uwofdm_testbench.wv"
+_CHANNEL = "UWOFDM_IQ"
+_HEADROOM_DB = 1.0
+_RMS_VOLTS_AT_0_DBM = math.sqrt(50 * 1e-3)
+
+
+class RohdeSchwarzGenerator(ScpiInstrument):
+    role = "source"
+    family = "an R&S SMW or SMBV generator"
+    identity_pattern = r"Rohde ?& ?Schwarz, *(SMW|SMBV|SMM)"
+
+    def load(self, permit: Permit) -> Level:
+        permit.check(self)
+        drive = permit.drive
+        if self._known.get("drive") is not drive:
+            self._known.clear()
+            encoded = wv.encode(drive.waveform, headroom_db=drive.overshoot_db + _HEADROOM_DB)
+            self._write("SOUR1:BB:ARB:STAT OFF")
+            self._write(f"MMEM:DATA '{_FILE}',", encoded.payload)
+            self._settle("the upload")
+            self._write(f"SOUR1:BB:ARB:WAV:SEL '{_FILE}'")
+            self._settle("selecting the waveform")
+            points = self._number("SOUR1:BB:ARB:WAV:POIN?")
+            if points != drive.waveform.samples.size * encoded.repeats:
+                raise self._fault(f"holds {points:g} samples, which is not what was sent.")
+            self._known["drive"] = drive
+        if _FILE.removesuffix(".wv") not in self._query("SOUR1:BB:ARB:WAV:SEL?"):
+            raise self._fault("has another waveform selected. See that no one else is using it.")
+        self._set("SOUR1:BB:ARB:CLOC", drive.waveform.rate_hz, 0.01, "Lower the sample rate.")
+        self._choose("SOUR1:BB:ARB:TRIG:SEQ", "AUTO")
+        self._choose("SOUR1:BB:ARB:STAT", "ON")
+        self._choose("SOUR1:IQ:STAT", "ON")
+        self._set("SOUR1:FREQ", permit.frequency_hz, 0.01)
+        if self._number("SOUR1:POW:OFFS?") != 0:
+            raise self._fault("has a level offset. Set it to 0, and state losses as losses.")
+        power_dbm = self._set("SOUR1:POW", round(permit.power_dbm, 2), 0.021)
+        self._settle("starting playback")
+        peak_dbm = self._number("SOUR1:POW:PEP?")
+        # POW? does not show when this limit is cutting the output.
+        cap_dbm = self._number("SOUR1:POW:LIM?")
+        if cap_dbm < peak_dbm:
+            raise self._fault(
+                f"is limited to {cap_dbm:g} dBm, below the waveform's peaks of {peak_dbm:g} dBm. "
+                "Lower the drive, or raise the limit on the generator if that is safe."
+            )
+        return Level(power_dbm, max(peak_dbm, power_dbm + drive.crest_db))
+
+    def switch_on(self, permit: Permit) -> None:
+        permit.check(self)
+        self._write("OUTP1 ON")
+
+    def verify(self) -> None:
+        self._settle("switching RF on")
+        if self._number("OUTP1:PROT:TRIP?") != 0:
+            raise self._fault("tripped its output protection. Check the wiring, then reset it.")
+        if self._number("OUTP1?") != 1:
+            raise self._fault("has RF off where it should be on. Look at its screen.")
+
+    def switch_off(self) -> None:
+        self._choose("OUTP1", "OFF")
+
+
+class RohdeSchwarzAnalyzer(SignalAnalyzer):
+    family = "an R&S FSW or FSV analyzer"
+    identity_pattern = r"Rohde ?& ?Schwarz, *(FSW|FSV|FPS)"
+    overload_register = "STAT:QUES:POW"
+    overload_bits = 1 | 4 | 8
+
+    def configure(self, tuning: Tuning, samples: int) -> None:
+        self._enter(_CHANNEL, tuning)
+        record = (tuning.rate_hz, tuning.bandwidth_hz, samples)
+        if self._known.get("record") != record:
+            self._known["rate"] = self._set("TRAC:IQ:SRAT", tuning.rate_hz, 1.0, TOO_WIDE)
+            usable_hz = self._number("TRAC:IQ:BWID?")
+            if usable_hz < tuning.bandwidth_hz:
+                raise InputError(
+                    f"The analyzer records {usable_hz / 1e6:g} MHz, not "
+                    f"{tuning.bandwidth_hz / 1e6:g} MHz. {TOO_WIDE}"
+                )
+            self._set("TRAC:IQ:RLEN", samples, remedy="Use a shorter frame.")
+            self._choose("TRAC:IQ:DATA:FORM", "IQP")
+            self._known["record"] = record
+        self._settle("setting up the capture")
+
+    def capture(self) -> Capture:
+        if "record" not in self._known:
+            raise InputError("The analyzer is not set up. Call configure() before capture().")
+        rate_hz, samples = self._known["rate"], self._known["record"][-1]
+        overloaded = self._measure()
+        volts = self._floats("TRAC:IQ:DATA:MEM?", 2 * samples, 2 * samples)
+        return Capture(volts.view(np.complex64) / _RMS_VOLTS_AT_0_DBM, rate_hz, overloaded)
+
+    def set_up_sweep(self, tuning: Tuning, resolution_hz: float) -> Callable[[], Trace]:
+        self._enter("SAN", tuning)
+        self._choose("DET", "RMS")
+        return self._set_up_trace(tuning, resolution_hz)
+
+    def set_up_aclr(
+        self, tuning: Tuning, channel_hz: float, offset_hz: float
+    ) -> Callable[[], Aclr]:
+        self._enter("SAN", tuning)
+        self._choose("UNIT:POW", "DBM")
+        self._write("CALC:MARK:FUNC:POW:SEL ACP")
+        self._set("POW:ACH:TXCH:COUN", 1)
+        self._set("POW:ACH:ACP", 1)
+        self._set("POW:ACH:BWID", channel_hz, 1.0)
+        self._set("POW:ACH:BWID:ACH", channel_hz, 1.0)
+        self._set("POW:ACH:SPAC", offset_hz, 1.0)
+        self._choose("POW:ACH:MODE", "REL")
+        self._write("POW:ACH:PRES ACP")
+        self._settle("setting up the ACLR measurement")
+        return self._fetch_aclr
+
+    def _fetch_aclr(self) -> Aclr:
+        overloaded = self._measure()
+        carrier, lower, upper = self._numbers("CALC:MARK:FUNC:POW:RES? ACP", 3)[:3]
+        return Aclr(carrier, -lower, -upper, overloaded)
+
+    def _enter(self, channel: str, tuning: Tuning) -> None:
+        if self._known.get("channel") != channel:
+            self._known.clear()
+            if channel == "SAN":
+                self._write("INST:SEL SAN")
+            elif channel in self._query("INST:LIST?"):
+                self._write(f"INST:SEL '{channel}'")
+            else:
+                self._write(f"INST:CRE:NEW IQ,'{channel}'")
+            self._settle("the change of channel")
+            self._choose("INIT:CONT", "OFF")
+            self._write("FORM REAL,32")
+            self._known["channel"] = channel
+        self._set("FREQ:CENT", tuning.frequency_hz, 1.0)
+        reference_dbm = min(max(math.ceil(tuning.range_dbm), -60), 30)
+        remedy = "Set its attenuation to auto."
+        self._set("DISP:WIND:TRAC:Y:SCAL:RLEV", reference_dbm, 0.1, remedy)

@@ -1,0 +1,70 @@
+"""Ctrl-C and SIGTERM, made to wait until RF is off."""
+
+import signal
+import threading
+from collections.abc import Callable
+from types import FrameType, TracebackType
+from typing import Any, Self
+
+from instruments.errors import InstrumentError
+
+_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
+
+
+class _Interrupted(KeyboardInterrupt):
+    """Unwinds the work in hand, so that the clean-up runs."""
+
+
+def can_catch_termination() -> bool:
+    """Whether SIGTERM would let this thread clean up. Only the main thread may set handlers."""
+    return _on_main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
+
+
+def _on_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+class Interruptions:
+    """The first signal stops the block; later ones, and any after `hold`, cannot.
+
+    The signal then has its usual effect, as the block ends: its own handler runs, or the process
+    exits with status 128 + its number. An InstrumentError from the block takes precedence.
+    """
+
+    def __init__(self) -> None:
+        self._handlers: dict[int, Callable[[int, FrameType | None], Any] | int] = {}
+        self._received: int | None = None
+        self._holding = False
+
+    def hold(self) -> None:
+        self._holding = True
+
+    def __enter__(self) -> Self:
+        if _on_main_thread():
+            for number in (getattr(signal, name) for name in _NAMES if hasattr(signal, name)):
+                handler = signal.getsignal(number)
+                if handler is not None and handler != signal.SIG_IGN:
+                    self._handlers[number] = handler
+                    signal.signal(number, self._receive)
+        return self
+
+    def _receive(self, number: int, frame: FrameType | None) -> None:
+        self._received = self._received or number
+        if not self._holding:
+            self._holding = True
+            raise _Interrupted
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self._holding = True
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler)
+        if self._received is None or isinstance(error, InstrumentError):
+            return
+        handler = self._handlers[self._received]
+        if not callable(handler):
+            raise SystemExit(128 + self._received) from None
+        handler(self._received, None)
+        if isinstance(error, _Interrupted):
+            raise InstrumentError("A signal stopped the measurement. RF is off.") from None

@@ -1,0 +1,136 @@
+"""Measuring through the interlock with the analyzer's range set to suit the signal."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from instruments.errors import InstrumentError
+from instruments.interfaces import Aclr, Analyzer, Capture, Trace, Tuning
+from instruments.interlock import Interlock
+from instruments.limits import Plan
+from instruments.waveform import Waveform
+
+Result = TypeVar("Result", Capture, Trace, Aclr)
+
+_PROBE_BELOW_DB = 20.0
+_PROBE_HOLDS_FOR_DB = 40.0
+_GAIN_TOLERANCE_DB = 1.0
+_RANGE_HEADROOM_DB = 2.0
+_RANGE_STEP_DB = 8.0
+_RANGES_TRIED = 5
+
+
+def record_length(period: int) -> int:
+    """A period, and enough over for the clocks to differ and a short loop to repeat."""
+    return period + max(period // 32, 4096)
+
+
+@dataclass(eq=False)
+class Ranger:
+    """What is known of one connected bench, shared by the amplifiers that use it.
+
+    The first measurement is preceded by a probe 20 dB lower. It finds the gain from which ranges
+    are set, and it shows up a missing attenuator before full drive could do harm.
+    """
+
+    interlock: Interlock
+    analyzer: Analyzer
+    frequency_hz: float
+    excess_db: float = 0.0
+    """Gain that was measured beyond the stated figures."""
+    _probed_dbm: float = -math.inf
+    _path_gain_db: float = math.inf
+    _raised_db: float = 0.0
+
+    def capture(
+        self, waveform: Waveform, input_dbm: float, bandwidth_hz: float
+    ) -> tuple[Capture, Plan]:
+        capture, plan = self.measure(waveform, input_dbm, bandwidth_hz, self._recorder(waveform))
+        peak_dbm = 10 * math.log10(capture.peak_power + 1e-30)
+        limit_dbm = self.interlock.limits.max_analyzer_input_dbm
+        if peak_dbm > limit_dbm:
+            self._found_excess(peak_dbm - plan.peak_analyzer_dbm)
+            raise InstrumentError(
+                f"The analyzer received peaks of {peak_dbm:.1f} dBm, over max_analyzer_input_dbm "
+                f"= {limit_dbm:g}. RF is off. Check the output attenuator and max_gain_db."
+            )
+        return capture, plan
+
+    def measure(
+        self,
+        waveform: Waveform,
+        input_dbm: float,
+        bandwidth_hz: float,
+        set_up: Callable[[Tuning], Callable[[], Result]],
+    ) -> tuple[Result, Plan]:
+        if input_dbm > self._probed_dbm + _PROBE_HOLDS_FOR_DB:
+            self._probe(waveform, input_dbm - _PROBE_BELOW_DB, bandwidth_hz)
+        return self._without_overload(waveform, input_dbm, bandwidth_hz, set_up)
+
+    def forget_gain(self) -> None:
+        """Probe again next time, as the wiring may have changed."""
+        self._probed_dbm = -math.inf
+
+    def _recorder(self, waveform: Waveform) -> Callable[[Tuning], Callable[[], Capture]]:
+        def set_up(tuning: Tuning) -> Callable[[], Capture]:
+            self.analyzer.configure(tuning, record_length(waveform.samples.size))
+            return self.analyzer.capture
+
+        return set_up
+
+    def _probe(self, waveform: Waveform, input_dbm: float, bandwidth_hz: float) -> None:
+        self._path_gain_db, self._raised_db = math.inf, 0.0
+        capture, _ = self._without_overload(
+            waveform, input_dbm, bandwidth_hz, self._recorder(waveform)
+        )
+        self._path_gain_db = 10 * math.log10(capture.mean_power + 1e-30) - input_dbm
+        limits = self.interlock.limits
+        excess_db = self._path_gain_db - (limits.max_gain_db - limits.output_loss_db)
+        self._found_excess(excess_db if excess_db > _GAIN_TOLERANCE_DB else 0.0)
+        self._probed_dbm, self._raised_db = input_dbm, 0.0
+
+    def _found_excess(self, excess_db: float) -> None:
+        self.excess_db = excess_db
+        self.interlock.allow_for_excess_gain(excess_db)
+
+    def _without_overload(
+        self,
+        waveform: Waveform,
+        input_dbm: float,
+        bandwidth_hz: float,
+        set_up: Callable[[Tuning], Callable[[], Result]],
+    ) -> tuple[Result, Plan]:
+        plan = self.interlock.plan(waveform, self.frequency_hz, input_dbm)
+        peak_dbm = min(
+            plan.peak_analyzer_dbm + self.excess_db, plan.peak_input_dbm + self._path_gain_db
+        )
+        for _ in range(_RANGES_TRIED):
+            range_dbm = peak_dbm + _RANGE_HEADROOM_DB + self._raised_db
+            tuning = Tuning(self.frequency_hz, waveform.rate_hz, bandwidth_hz, range_dbm)
+            result = self._once(waveform, input_dbm, tuning, set_up)
+            if not result.overloaded:
+                return result, plan
+            if range_dbm >= self.interlock.limits.max_analyzer_input_dbm:
+                break
+            self._raised_db += _RANGE_STEP_DB
+        self.forget_gain()
+        self._found_excess(max(self.excess_db, range_dbm - plan.peak_analyzer_dbm))
+        raise InstrumentError(
+            f"The analyzer is overloaded even when ranged for {range_dbm:.0f} dBm, where "
+            f"{peak_dbm:.0f} dBm was expected. RF is off. Check that the output attenuator is in "
+            "place, that max_gain_db is right, and that the device is not oscillating."
+        )
+
+    def _once(
+        self,
+        waveform: Waveform,
+        input_dbm: float,
+        tuning: Tuning,
+        set_up: Callable[[Tuning], Callable[[], Result]],
+    ) -> Result:
+        ready: list[Callable[[], Result]] = []
+        with self.interlock.transmit(
+            waveform, self.frequency_hz, input_dbm, lambda: ready.append(set_up(tuning))
+        ):
+            return ready[0]()
