@@ -7,6 +7,16 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    group = parser.getgroup("instruments", "the driver contract suite")
+    group.addoption(
+        "--bench-file",
+        type=Path,
+        help="Run the contract suite on this bench's instruments instead of on emulators.",
+    )
+    group.addoption("--arm", action="store_true", help="With --bench-file, let RF come on.")
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of outside measurements and vendors' files, which is not part of the project."""
