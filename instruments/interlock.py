@@ -98,13 +98,14 @@ class Interlock:
             raise InputError("This source is already transmitting. Finish that measurement first.")
         self.source.identify()
         permit = Permit(drive, frequency_hz, plan.source_dbm)
-        with Interruptions() as interruptions:
+        with Interruptions(RfUnconfirmedError) as interruptions:
             # At most one signal ever raises, so one of these two clauses may be cut short but
             # never the outer one.
             try:
                 try:
                     _permits[id(self.source)] = permit
                     atexit.register(self.switch_off)
+                    interruptions.allow()
                     self._start(permit, prepare)
                     yield plan
                     self.source.verify()
@@ -117,8 +118,7 @@ class Interlock:
 
     def switch_off(self) -> None:
         """Switch RF off, reconnecting if need be, or raise RfUnconfirmedError."""
-        with Interruptions() as interruptions:
-            interruptions.hold()
+        with Interruptions(RfUnconfirmedError):
             for _ in range(_ATTEMPTS_TO_SWITCH_OFF):
                 try:
                     self.source.switch_off()

@@ -25,16 +25,22 @@ def _on_main_thread() -> bool:
 
 
 class Interruptions:
-    """The first signal stops the block; later ones, and any after `hold`, cannot.
+    """Signals wait for the end of the block. Between `allow` and `hold`, the first one ends it.
 
-    The signal then has its usual effect, as the block ends: its own handler runs, or the process
-    exits with status 128 + its number. An InstrumentError from the block takes precedence.
+    The signal then has its usual effect: its own handler runs, or the process exits with status
+    128 + its number. Only an error of the `graver` kind takes precedence.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, graver: type[Exception]) -> None:
+        self._graver = graver
         self._handlers: dict[int, Callable[[int, FrameType | None], Any] | int] = {}
         self._received: int | None = None
+        self._holding = True
+
+    def allow(self) -> None:
         self._holding = False
+        if self._received:
+            self._receive(self._received, None)
 
     def hold(self) -> None:
         self._holding = True
@@ -60,7 +66,7 @@ class Interruptions:
         self._holding = True
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
-        if self._received is None or isinstance(error, InstrumentError):
+        if self._received is None or isinstance(error, self._graver):
             return
         handler = self._handlers[self._received]
         if not callable(handler):

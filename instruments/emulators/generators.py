@@ -173,6 +173,9 @@ class RohdeSchwarzGeneratorEmulator(_Generator):
             f"{waveform}:SELect": self._select,
             f"{waveform}:SELect?": lambda _: f'"{self.selected}"',
             f"{waveform}:POINts?": lambda _: str(self._file(self.selected).samples.size),
+            "[:SOURce#]:BB:ARBitrary:TRIGger:RMODe?": (
+                lambda _: "RUN" if self.values["arb"] else "STOP"
+            ),
             "[:SOURce#]:POWer:PEP?": self._peak_envelope_power,
             ":OUTPut:ALL[:STATe]": lambda text: self.assign("output", Switch(False).parse(text)),
             ":OUTPut#:PROTection:TRIPped?": lambda _: str(int(self.tripped)),
@@ -203,6 +206,10 @@ class RohdeSchwarzGeneratorEmulator(_Generator):
     def _select(self, text: str) -> None:
         self.values["rate"] = self._file(_wv_name(text)).rate_hz
         self.selected = _wv_name(text)
+
+    def assign(self, name: str, value: Any) -> None:
+        super().assign(name, value)
+        self.values["iq"] |= name == "arb" and value
 
     def _peak_envelope_power(self, _: str) -> str:
         crest = 1.0

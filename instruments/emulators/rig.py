@@ -4,14 +4,15 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
-from instruments.emulators.analyzers import KeysightAnalyzerEmulator, RohdeSchwarzAnalyzerEmulator
 from instruments.emulators.faults import Faults
 from instruments.emulators.generators import (
     KeysightGeneratorEmulator,
     RohdeSchwarzGeneratorEmulator,
 )
+from instruments.emulators.keysight_analyzer import KeysightAnalyzerEmulator
 from instruments.emulators.path import RfPath
 from instruments.emulators.pluto import PlutoEmulator
+from instruments.emulators.rohde_schwarz_analyzer import RohdeSchwarzAnalyzerEmulator
 from instruments.emulators.server import Emulator
 from instruments.errors import InputError
 

@@ -14,6 +14,8 @@ from instruments.waveform import Waveform
 Result = TypeVar("Result", Capture, Trace, Aclr)
 
 _PROBE_BELOW_DB = 20.0
+_WEAKEST_PROBE_DBM = -70.0
+"""At the source. Every source can go this low."""
 _PROBE_HOLDS_FOR_DB = 40.0
 _GAIN_TOLERANCE_DB = 1.0
 _RANGE_HEADROOM_DB = 2.0
@@ -65,7 +67,8 @@ class Ranger:
         set_up: Callable[[Tuning], Callable[[], Result]],
     ) -> tuple[Result, Plan]:
         if input_dbm > self._probed_dbm + _PROBE_HOLDS_FOR_DB:
-            self._probe(waveform, input_dbm - _PROBE_BELOW_DB, bandwidth_hz)
+            weakest_dbm = min(input_dbm, _WEAKEST_PROBE_DBM - self.interlock.limits.input_loss_db)
+            self._probe(waveform, max(input_dbm - _PROBE_BELOW_DB, weakest_dbm), bandwidth_hz)
         return self._without_overload(waveform, input_dbm, bandwidth_hz, set_up)
 
     def forget_gain(self) -> None:

@@ -1,6 +1,5 @@
 """The bench file's `[amplifier]` table when its type is "hardware"."""
 
-import json
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
@@ -105,14 +104,7 @@ class HardwareSettings(_Table):
 
     def to_toml(self) -> str:
         """The `[amplifier]` table and its two sub-tables, leaving out defaults."""
-        values = {"type": self.type} | self.model_dump(exclude_defaults=True)
-        tables = {f"amplifier.{role}": values.pop(role) for role in ("source", "analyzer")}
-        return "\n".join(
-            f"[{name}]\n" + "".join(f"{key} = {_toml(value)}\n" for key, value in table.items())
-            for name, table in ({"amplifier": values} | tables).items()
-        )
+        import tomli_w
 
-
-def _toml(value: str | float | bool) -> str:
-    """JSON's scalars are TOML's too, but for a bare DEL."""
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+        table = {"type": self.type} | self.model_dump(exclude_defaults=True)
+        return tomli_w.dumps({"amplifier": table})
