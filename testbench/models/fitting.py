@@ -183,9 +183,12 @@ def _predict_check(
 def _record_notes(sent: Array, received: Array, predicted: Array) -> list[str]:
     """Faults of the measurement that show in the records or in what the model leaves over."""
     notes = []
-    amplitude = np.abs(sent)
-    peaks = amplitude >= np.quantile(amplitude, 0.98)
-    if abs(_gain(sent[peaks], received[peaks])) > 1.02 * abs(_gain(sent, received)):
+    if np.mean(np.abs(sent) < 0.01) > 0.4:
+        notes.append(
+            "Much of the input record is silent, which lowers its mean power and so raises the "
+            "model's default back-off. Cut the silence, or give the back-off yourself."
+        )
+    if _expands(sent, received):
         notes.append(
             "The gain rises at the peaks, where an amplifier compresses. Input and output may be "
             "swapped: the input record comes first."
@@ -205,6 +208,15 @@ def _record_notes(sent: Array, received: Array, predicted: Array) -> list[str]:
             "instruments to one reference, and let the amplifier warm up."
         )
     return notes
+
+
+def _expands(sent: Array, received: Array) -> bool:
+    """Whether the top 2% of amplitudes have more gain than the rest, beyond what chance gives."""
+    amplitude = np.abs(sent)
+    peaks = amplitude >= np.quantile(amplitude, 0.98)
+    gain, peak_gain = _gain(sent, received), _gain(sent[peaks], received[peaks])
+    scatter = _energy(received[peaks] - peak_gain * sent[peaks]) / _energy(sent[peaks])
+    return bool(abs(peak_gain) > 1.01 * abs(gain) + 4 * np.sqrt(scatter / peaks.sum()))
 
 
 def _gain(source: Array, target: Array) -> complex:

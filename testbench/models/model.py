@@ -47,7 +47,7 @@ class AmplifierModel:
             -self.rate_hz / 2 <= low < high <= self.rate_hz / 2,
             f"band_hz must rise, within half of rate_hz on each side, not {low:g} to {high:g}",
         )
-        _require(0 <= self.backoff_db <= 100, f"backoff_db must be 0 to 100, not {self.backoff_db}")
+        _require(0 <= self.backoff_db <= 70, f"backoff_db must be 0 to 70, not {self.backoff_db}")
         _require(self.nmse_db is None or math.isfinite(self.nmse_db), "nmse_db must be finite")
         _require(
             1 <= len(self.branches) <= MAX_BRANCHES,

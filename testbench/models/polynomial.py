@@ -15,6 +15,7 @@ import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array
+from testbench.signals.system import require_whole
 
 MAX_ORDER = 32
 MAX_DELAY = 256
@@ -31,10 +32,12 @@ class Branch:
     taps: tuple[complex, ...]
 
     def __post_init__(self) -> None:
-        _require_whole("order", self.order, 0, MAX_ORDER)
-        _require_whole("envelope_lag", self.envelope_lag, -MAX_DELAY, MAX_DELAY)
-        _require_whole("first_delay", self.first_delay, -MAX_DELAY, MAX_DELAY)
-        _require_whole("number of taps", len(self.taps), 1, MAX_DELAY + 1 - self.first_delay)
+        require_whole("A branch's order", self.order, 0, MAX_ORDER)
+        require_whole("A branch's envelope_lag", self.envelope_lag, -MAX_DELAY, MAX_DELAY)
+        require_whole("A branch's first_delay", self.first_delay, -MAX_DELAY, MAX_DELAY)
+        require_whole(
+            "A branch's number of taps", len(self.taps), 1, MAX_DELAY + 1 - self.first_delay
+        )
         if not all(cmath.isfinite(tap) and abs(tap) <= MAX_COEFFICIENT for tap in self.taps):
             raise InputError(
                 f"A coefficient is NaN, infinite or above {MAX_COEFFICIENT:g}. Fit the model again."
@@ -44,14 +47,6 @@ class Branch:
     def delays(self) -> range:
         """The delay of each tap, in samples."""
         return range(self.first_delay, self.first_delay + len(self.taps))
-
-
-def _require_whole(name: str, value: int, least: int, most: int) -> None:
-    if type(value) is not int or not least <= value <= most:
-        raise InputError(
-            f"A branch's {name} must be a whole number from {least} to {most}, not {value!r:.40}. "
-            "Fit the model again."
-        )
 
 
 def branch_inputs(samples: Array, shapes: Iterable[tuple[int, int]]) -> Iterable[Array]:

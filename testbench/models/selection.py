@@ -5,8 +5,8 @@ records. Any subset of terms is then fitted and scored from those matrices alone
 nor the time of the search grows with the records.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -159,9 +159,13 @@ class _Search:
         """Fit a structure to all the folds."""
         places = self._places(structure)
         weights = _solve(_subset(self._whole, places), self._penalty(places, structure))
-        taps = {_POOL[at]: complex(weight) for at, weight in zip(places, weights, strict=True)}
-        runs = (list(run) for _, run in groupby(taps, key=lambda term: term[:2]))
-        return tuple(Branch(*run[0], tuple(taps[term] for term in run)) for run in runs)
+        first_delays: dict[tuple[int, int], int] = {}
+        taps = defaultdict(list)
+        for place, weight in zip(places, weights, strict=True):
+            order, lag, delay = _POOL[place]  # sorted, and every span holds 0, so none has a gap
+            first_delays.setdefault((order, lag), delay)
+            taps[order, lag].append(complex(weight))
+        return tuple(Branch(*key, first_delays[key], tuple(taps[key])) for key in taps)
 
     @staticmethod
     def _places(structure: Structure) -> Array:

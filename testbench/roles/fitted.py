@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from instruments.errors import InputError
 from instruments.waveform import Waveform
 from testbench.models.model import AmplifierModel
+from testbench.models.playback import play
+from testbench.roles.amplifiers import BACKOFF_RANGE_DB
 from testbench.roles.interfaces import Amplified
+from testbench.signals.system import require_between
 
-_MAX_BACKOFF_DB = 200
-_RANGE_SHARE_THAT_MATTERS = 1e-3  # clipping this share of OFDM samples alone gives ACLR near 48 dB
+_RANGE_SHARE_THAT_MATTERS = 1e-3  # clipping more than this starts to count at an ACLR of 40 dB
 _BAND_SHARE_THAT_MATTERS = 1e-2
 
 OUTSIDE_RANGE = (
@@ -23,7 +24,7 @@ OUTSIDE_BAND = (
 )
 RATE_TOO_LOW = (
     "The model's records were sampled too slowly to hold this signal's adjacent channels, so its "
-    "ACLR is an extrapolation. Record at three times the signal's channel spacing or more."
+    "ACLR is an extrapolation. Record at four times the signal's bandwidth or more."
 )
 
 
@@ -39,18 +40,12 @@ class FittedAmplifier:
 
     def __init__(self, model: AmplifierModel, backoff_db: float | None = None) -> None:
         backoff_db = model.backoff_db if backoff_db is None else float(backoff_db)
-        if not abs(backoff_db) <= _MAX_BACKOFF_DB:
-            raise InputError(
-                f"A back-off must be within ±{_MAX_BACKOFF_DB} dB, not {backoff_db}. "
-                f"This model's records were taken at {model.backoff_db:.1f} dB."
-            )
+        require_between("backoff_db", backoff_db, *BACKOFF_RANGE_DB)
         object.__setattr__(self, "model", model)
         object.__setattr__(self, "backoff_db", backoff_db)
 
     def amplify(self, waveform: Waveform) -> Amplified:
         """Return the output for one period of a looping input, without the model's own delay."""
-        from testbench.models.playback import play  # loads the compiler
-
         drive = np.multiply(waveform.stream, 10 ** (-self.backoff_db / 20), dtype=np.complex64)
         played = play(self.model, drive, waveform.rate_hz)
         notes = {
