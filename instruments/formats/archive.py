@@ -9,7 +9,19 @@ from typing import BinaryIO
 from instruments.errors import InputError
 from instruments.formats.fields import COPY_AGAIN
 
-MAX_MEMBERS = 1000
+MAX_MEMBERS = 500
+
+
+class _Headers(io.BytesIO):
+    """Limits what `tarfile` may read, since it takes quadratic time over a long extended header."""
+
+    allowance = 2048 * MAX_MEMBERS
+
+    def read(self, size: int | None = -1) -> bytes:
+        self.allowance -= size or 0
+        if size is None or not 0 <= size <= 4096 or self.allowance < 0:
+            raise tarfile.ReadError("oversized headers")
+        return super().read(size)
 
 
 def read_members(data: bytes) -> dict[str, memoryview]:
@@ -26,11 +38,11 @@ def read_members(data: bytes) -> dict[str, memoryview]:
 
 def _index(data: bytes) -> list[tarfile.TarInfo]:
     try:
-        with tarfile.open(fileobj=io.BytesIO(data), mode="r:") as archive:
+        with tarfile.open(fileobj=_Headers(data), mode="r:") as archive:
             index = [info for _, info in zip(range(MAX_MEMBERS + 1), archive, strict=False)]
     except Exception as error:  # damaged headers raise much besides TarError
         raise InputError(
-            f"It is truncated, or is not an uncompressed tar archive. {COPY_AGAIN}"
+            f"It is truncated or damaged, or is not an uncompressed tar archive. {COPY_AGAIN}"
         ) from error
     if len(index) > MAX_MEMBERS:
         raise InputError(

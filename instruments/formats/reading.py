@@ -73,12 +73,12 @@ def read_iq(
 
 
 def _read(path: Path, suffix: str, layout: str | None) -> Recording | Trace:
-    from instruments.formats import arb, iqtar, npy, raw, sigmf, text, traces, vsa, wv
+    from instruments.formats import arb, iqtar, npy, raw, sigmf, table, text, traces, vsa, wv
 
     if suffix in PAIR:
         return sigmf.read_pair(path)
     if suffix in _TEXT:
-        lines = read_text(path, fields.MAX_TEXT_BYTES).split("\n")
+        lines = table.split_lines(read_text(path, fields.MAX_TEXT_BYTES))
         return traces.decode(lines) or vsa.decode_text(lines) or text.decode(lines, layout)
     data = read_bytes(path, fields.MAX_BINARY_BYTES)
     match suffix:

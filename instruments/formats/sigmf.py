@@ -14,7 +14,7 @@ from instruments.errors import InputError
 from instruments.formats import archive, fields
 from instruments.formats.names import PAIR, paths_for
 from instruments.formats.recording import Recording
-from instruments.storage import read_bytes
+from instruments.storage import read_bytes, read_text
 
 META, DATA = PAIR
 
@@ -49,7 +49,7 @@ def read_pair(path: Path) -> Recording:
     meta_path, data_path = paths_for(path)
     if not meta_path.exists():
         raise InputError(f"Its other half, {meta_path.name}, is missing. Copy both files.")
-    description, captures = _parse(read_bytes(meta_path, fields.MAX_METADATA_BYTES))
+    description, captures = _parse(read_text(meta_path, fields.MAX_METADATA_BYTES))
     if (dataset := description.get("core:dataset")) is not None:
         if not isinstance(dataset, str) or not re.fullmatch(r"[^/\\:\0\ud800-\udfff]+", dataset):
             raise InputError("core:dataset must name a file in the same folder. Correct it.")
@@ -69,17 +69,17 @@ def decode_archive(data: bytes) -> Recording:
             f"The archive lacks a {META} and {DATA} pair, so it is truncated or is not SigMF. "
             + fields.COPY_AGAIN
         )
-    recording = _decode(*_parse(lowered[stems[0] + META]), lowered[stems[0] + DATA])
+    fields.check_metadata_size(meta := lowered[stems[0] + META])
+    recording = _decode(*_parse(bytes(meta)), lowered[stems[0] + DATA])
     if len(stems) > 1:
         note = f"The archive holds {len(stems)} recordings; this is {stems[0]!r:.80}."
         return replace(recording, notes=(*recording.notes, note))
     return recording
 
 
-def _parse(meta: bytes | memoryview) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    fields.check_metadata_size(meta)
+def _parse(meta: str | bytes) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     try:
-        document = json.loads(bytes(meta))
+        document = json.loads(meta)
     except (ValueError, RecursionError) as error:
         raise InputError(f"The metadata is not valid JSON ({error}). Correct it.") from error
     if isinstance(document, dict) and isinstance(document.get("global"), dict):

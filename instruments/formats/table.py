@@ -15,6 +15,10 @@ MAX_HEADER_LINES = 1000
 MAX_LINE_LENGTH = 2000
 SEPARATORS = "\t;|, "
 
+_TOO_LONG = (
+    f"It is over the limit for text of {MAX_ROWS:,} rows of {MAX_LINE_LENGTH:,} characters. "
+    "Put one sample in each row, or use a binary format."
+)
 _PADDING = SEPARATORS + "\"'\xa0"
 _NUMBER = re.compile(
     r"[-+−]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+−]?\d+)?|nan|inf(?:inity)?)", re.IGNORECASE
@@ -23,10 +27,21 @@ _QUOTED = re.compile(r'"[^"\n]*"')
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
+def split_lines(text: str) -> list[str]:
+    """The lines of a file, which may have a blank one after each row."""
+    if text.count("\n") > 2 * MAX_ROWS + MAX_HEADER_LINES:
+        raise InputError(_TOO_LONG)
+    return text.split("\n")
+
+
 def filled(lines: Sequence[str], start: int = 0) -> Iterator[tuple[int, str]]:
-    """The index and text of each line that is not blank, a row of empty cells or a comment."""
+    """The index and text of each line that is not blank, a row of empty cells or a comment.
+
+    A comment's `#` needs a space after it: `#DIV/0!` is a damaged sample, and must not vanish.
+    """
     for index in range(start, len(lines)):
-        if (content := lines[index].strip(_PADDING)) and content[0] not in "#%":
+        content = lines[index].strip(_PADDING)
+        if content and content[0] != "%" and content[:2] not in ("# ", "#"):
             yield index, lines[index]
 
 
@@ -64,6 +79,13 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
 
 
+def number_columns(line: str, separator: str) -> tuple[list[int], int]:
+    """The columns of a row up to its last number, leaving out empty ones, and the row's width."""
+    row = cells(line, separator)
+    last = max((index for index, cell in enumerate(row) if is_number(cell)), default=len(row))
+    return [index for index, cell in enumerate(row[: last + 1]) if cell], len(row)
+
+
 def read_columns(
     lines: Sequence[str], start: int, separator: str, columns: Sequence[int], width: int
 ) -> Array:
@@ -72,10 +94,7 @@ def read_columns(
     if not rows:
         raise InputError("There are no rows of numbers below the header. Save the file again.")
     if len(rows) > MAX_ROWS or max(map(len, rows)) > MAX_LINE_LENGTH:
-        raise InputError(
-            f"It is over the limit for text of {MAX_ROWS:,} rows of {MAX_LINE_LENGTH:,} "
-            "characters. Put one sample in each row, or use a binary format."
-        )
+        raise InputError(_TOO_LONG)
     rows = _normalised(rows, separator)
 
     def refuse(row: int, fault: str) -> InputError:
@@ -105,6 +124,11 @@ def read_columns(
 def _normalised(rows: list[str], separator: str) -> list[str]:
     """The rows with tabs between cells, decimal points, and no quotes or trailing separators."""
     text = "\n".join(rows).replace("\xa0", " ").replace("−", "-")
+    if separator == "," and (cut := _split_number(text[:100_000])):
+        raise InputError(
+            f"The row {cut!r:.60} is ambiguous: its commas may be decimal or may separate "
+            "columns. Save the file with decimal points, or with semicolons between columns."
+        )
     if separator != "\t":
         text = text.replace("\t", " ")
     if separator == " ":
@@ -122,6 +146,12 @@ def _normalised(rows: list[str], separator: str) -> list[str]:
         _check_decimal_commas(text, separator)
         text = text.replace(",", ".")
     return [row.rstrip("\t ") or "?" for row in text.split("\n")]
+
+
+def _split_number(text: str) -> str | None:
+    """A row of whole numbers whose leading zeros suggest that decimal commas were cut at."""
+    rows = text.split("\n") if "." not in text else []
+    return next((row for row in rows if re.fullmatch(r"-?\d+,0\d+(,-?\d+,\d+)?", row)), None)
 
 
 def _check_decimal_commas(text: str, separator: str) -> None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from instruments.formats import fields, table
 from instruments.formats.recording import Recording
 from instruments.waveform import Array
 
+_TITLE_LINES = 200
+_REAL = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+_COMPLEX = re.compile(rf'[ "(]*([-+]?{_REAL}) ?([-+]) ?({_REAL})[ij][ ")]*')
 _WORDS = {
     "i": {"i", "re", "real", "inphase", "idata"},
     "q": {"q", "im", "imag", "imaginary", "quad", "quadrature", "qdata"},
@@ -23,59 +27,83 @@ _SECONDS |= dict.fromkeys(("us", "µs", "μs"), 1e-6)
 
 def decode(lines: Sequence[str], layout: str | None) -> Recording:
     """Read the columns that the header names, or else those that `layout` or the values show."""
+    if any(map(_COMPLEX.fullmatch, table.head(lines))):
+        lines = [_split_complex(line) for line in lines]
     start = _first_row(lines)
     separator = table.separator_of(lines, start)
     first = table.cells(lines[start], separator)
-    above = [
-        table.cells(line.lstrip("#% "), separator)
-        for line in reversed(table.head(lines)[:start])
-        if line.strip(table.SEPARATORS + '"')
-    ]
-    named = next((row for row in above if {"i", "q"} <= set(map(_role, row))), None)
+    above = [line.lstrip("#% ") for line in reversed(lines[:start]) if line.strip('\t;, "')]
+    named = _named_header(above, separator, len(first))
     if named and layout is None:
         return _by_name(lines, start, separator, named)
-    header = named or (above[0] if above and len(above[0]) == len(first) else [])
-    if layout is None and (other := [name for name in header if _role(name) == "other"]):
+    header = table.cells(above[0], separator) if above else []
+    other = [name for name in header if _role(name) == "other"]
+    if layout is None and other and len(header) == len(first):
         raise InputError(
             f"The column {other[0]!r:.40} is not I or Q. Save I/Q samples under the header I,Q, "
             "or a trace with the analyzer's own header."
         )
     columns = [index for index, cell in enumerate(first) if cell]
-    return _by_position(table.read_columns(lines, start, separator, columns, len(first)), layout)
+    values = table.read_columns(lines, start, separator, columns, len(first))
+    samples, notes = _by_position(values, layout)
+    if first[-2:] == ["0", "1"] and not above and (values % 1).any():
+        notes += ("The first row, 0 and 1, is read as a sample. If it is a header, make it I,Q.",)
+    return Recording(samples, format="CSV", notes=notes)
+
+
+def _split_complex(line: str) -> str:
+    """Two cells from one such as MATLAB's `1-2i` or NumPy's `(1-2j)`."""
+    match = _COMPLEX.fullmatch(line) if len(line) < 100 else None
+    return f"{match[1]};{match[2]}{match[3]}" if match else line
 
 
 def _first_row(lines: Sequence[str]) -> int:
-    """Where the numbers begin. A damaged first row counts, so that it is not taken for a title."""
-    candidates = []
-    for index, line in table.filled(table.head(lines)):
-        row = [cell for cell in table.cells(line, table.separator_of([line], 0)) if cell]
-        if any(map(table.is_number, row)):
-            candidates.append((index, row))
-        if {"i", "q"} <= set(map(_role, row)) and not any(_all_numbers(r) for _, r in candidates):
-            below = table.filled(table.head(lines), index + 1)
-            after = next((n for n, text in below if re.search(r"\d|nan|inf", text, re.I)), None)
-            if after is not None and _has_numbers(lines[after]):
-                return after
-        if _all_numbers(row):
-            break
-    for index, row in candidates:
-        if table.is_number(row[0]) and (len(row) > 1 or len(candidates[-1][1]) == 1):
-            separator = table.separator_of([lines[index]], 0)
-            if separator != " " or all(map(table.is_number, row)):
-                return index
+    """Where the samples begin. A damaged first row counts, so that it is not taken for a title."""
+    rows = [
+        (index, table.cells(line, separator := table.separator_of([line], 0)), separator)
+        for index, line in islice(table.filled(table.head(lines)), _TITLE_LINES)
+    ]
+    clean = next((n for n, (_, row, _) in enumerate(rows) if _only_numbers(row) > 1), None)
+    for n, (_, row, _) in reversed(list(enumerate(rows[:clean]))):
+        if {"i", "q"} <= set(map(_role, row)):
+            for index, below, _ in rows[n + 1 :]:  # units may lie between
+                if any(re.match(r"#|[-+−.,]*\d", cell) or table.is_number(cell) for cell in below):
+                    return index
+    if clean is not None:
+        start, good, separator = rows[clean]
+        for index, _, _ in reversed(rows[:clean]):
+            row = table.cells(lines[index], separator)
+            if not (
+                _only_numbers(row) or (len(row) == len(good) and any(map(table.is_number, row)))
+            ):
+                break
+            start = index
+        return start
+    for index, row, _ in rows:
+        if _only_numbers(row):
+            return index
     raise InputError(
-        f"No row of numbers is in its first {table.MAX_HEADER_LINES:,} lines. "
+        f"No row of numbers is in its first {_TITLE_LINES} lines. "
         "Save one sample in each row, as two columns under the header I,Q."
     )
 
 
-def _has_numbers(line: str) -> bool:
-    row = table.cells(line, table.separator_of([line], 0))
-    return 2 * sum(map(table.is_number, row)) >= len(row)
+def _only_numbers(row: list[str]) -> int:
+    """How many numbers a row holds, or 0 if it holds text too."""
+    filled = [cell for cell in row if cell]
+    return len(filled) if all(map(table.is_number, filled)) else 0
 
 
-def _all_numbers(row: list[str]) -> bool:
-    return len(row) > 1 and all(map(table.is_number, row))
+def _named_header(above: list[str], separator: str, width: int) -> list[str] | None:
+    """The nearest line that names I and Q. Words split at spaces must match the columns."""
+    for line in above:
+        for mark in dict.fromkeys(separator + table.SEPARATORS):
+            row = table.cells(re.sub(r" (?=[(\[])", "", line[: table.MAX_LINE_LENGTH]), mark)
+            if {"i", "q"} <= set(map(_role, row)) and (
+                len(row) == width or mark == separator != " "
+            ):
+                return row
+    return None
 
 
 def _words(name: str) -> list[str]:
@@ -103,7 +131,8 @@ def _by_name(lines: Sequence[str], start: int, separator: str, header: list[str]
         rate_hz, notes = _rate(values[:, 2], header[clock])
     else:
         values = table.read_columns(lines, start, separator, columns, len(header))
-        rate_hz, notes = None, ()
+        rate_hz = None
+        notes = () if clock is None else ("The time column is not numbers, so it gives no rate.",)
     return Recording(fields.combine(values[:, 0], values[:, 1]), rate_hz, format="CSV", notes=notes)
 
 
@@ -128,21 +157,17 @@ def _even_step(column: Array) -> float | None:
     return step if drift < 0.3 * step else None
 
 
-def _by_position(values: Array, layout: str | None) -> Recording:
-    count = values.shape[1]
+def _by_position(values: Array, layout: str | None) -> tuple[Array, tuple[str, ...]]:
     if layout == "real":
-        return Recording(fields.combine(values[:, -1]), format="CSV", notes=(fields.REAL_NOTE,))
-    counter = _even_step(values[:, 0]) is not None
-    notes: tuple[str, ...] = ()
-    if layout is None and (
-        (count == 3 and counter) or (count == 2 and (not counter or len(values) < 8))
-    ):
-        notes = ("No header names the columns; the last two are read as I and Q.",)
-    elif layout is None or count < 2:
+        return fields.combine(values[:, -1]), (fields.REAL_NOTE,)
+    count, counter = values.shape[1], _even_step(values[:, 0]) is not None
+    obvious = counter if count == 3 else count == 2 and not (counter and len(values) >= 8)
+    if count < 2 or not (layout or obvious):
         what = "a time or frequency and one value" if count == 2 else f"{count} unnamed column(s)"
         raise InputError(
             f"Its layout is ambiguous: it has {what}. Add a header that names I and Q, or pass "
             "--layout iq or qi for the last two columns, or --layout real for the last one."
         )
     i, q = values[:, -2:].T[:: -1 if layout == "qi" else 1]
-    return Recording(fields.combine(i, q), format="CSV", notes=notes)
+    notes = () if layout else ("No header names the columns; the last two are read as I and Q.",)
+    return fields.combine(i, q), notes

@@ -76,10 +76,11 @@ def _rohde_schwarz(
 
 
 def _points(lines: Sequence[str], start: int, separator: str) -> Array:
-    row = table.cells(next(table.filled(lines, start), (0, ""))[1], separator)
-    left = next((index for index, cell in enumerate(row) if cell), 0)
-    width = max(len(row), left + 2)
-    return table.read_columns(lines, start, separator, range(left, width), width)
+    first = next(table.filled(lines, start), (0, ""))[1]
+    columns, width = table.number_columns(first, separator)
+    if len(columns) < 2:
+        columns = [0, 1]  # so that the row is named as damaged
+    return table.read_columns(lines, start, separator, columns, max(width, 2))
 
 
 def _check_length(stated: int, values: Array) -> None:

@@ -88,13 +88,13 @@ def decode_text(lines: Sequence[str]) -> Recording | None:
         return None
     start, first = next(table.filled(lines, mark + 1), (len(lines), ""))
     separator = table.separator_of(lines, start)
-    row = table.cells(first, separator)
-    columns = [index for index, cell in enumerate(row) if cell][:2]
+    columns, width = table.number_columns(first, separator)
     if len(columns) == 1 and header.get("inputzoom", "").lower() not in ("true", "1"):
-        values = table.read_columns(lines, start, separator, columns, len(row))
+        values = table.read_columns(lines, start, separator, columns, width)
         return _recording(fields.combine(values[:, 0]), header, "text", (fields.REAL_NOTE,))
-    left = columns[0] if columns else 0
-    values = table.read_columns(lines, start, separator, (left, left + 1), left + 2)
+    if len(columns) != 2:
+        columns, width = [0, 1], 2  # so that the row is named as damaged
+    values = table.read_columns(lines, start, separator, columns, width)
     return _recording(fields.combine(values[:, 0], values[:, 1]), header, "text", ())
 
 
