@@ -98,7 +98,7 @@ def align(reference: Waveform, capture: Waveform, *, spread_s: float = 0.0) -> A
     reach = max(32, math.ceil(spread_s * rate_hz) + 8)
     found = _search(loop, recording, step, min(MAX_CFO_HZ / rate_hz, 0.16), reach)
     if found is None or not _convincing(found[0]):
-        hint = spectrum_hint(Waveform(recording, capture.rate_hz), band)
+        hint = spectrum_hint(Waveform(recording, capture.rate_hz), band, found is not None)
         reason = hint or _mismatch(found[0] if found else None)
         raise InputError(f"The recording does not hold the reference waveform. {reason}")
     match, swapped = found

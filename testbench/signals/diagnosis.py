@@ -6,11 +6,17 @@ from instruments.waveform import Array, Waveform
 
 _SPECTRUM_SAMPLES = 1 << 16
 _BINS = 256
+_HOP = 241
+"""A prime, so that the window does not always fall on the same part of a block."""
 _HINT_SAMPLES = 16 * _BINS
+_LIKE_NOISE = (
+    "Its spectrum is flat, like noise. Check that RF is on, the cables, the centre frequency, "
+    "and which file was played."
+)
 
 
 def occupied_band(waveform: Waveform, *, above_noise: bool = False) -> tuple[float, float] | None:
-    """The frequencies in Hz between which 99 % of the power lies.
+    """The edges in Hz of a flat spectrum whose middle 90% of power lies where the waveform's does.
 
     With `above_noise`, a flat floor is taken off first, and None means that nothing else is there.
     """
@@ -18,7 +24,7 @@ def occupied_band(waveform: Waveform, *, above_noise: bool = False) -> tuple[flo
     start = max(0, (stream.size - _SPECTRUM_SAMPLES) // 2)
     stream = stream[start : start + _SPECTRUM_SAMPLES]
     bins = min(_BINS, stream.size)
-    rows = (stream - stream.mean())[: stream.size // bins * bins].reshape(-1, bins)
+    rows = np.lib.stride_tricks.sliding_window_view(stream - stream.mean(), bins)[::_HOP]
     window = np.hanning(bins + 2)[1:-1] if len(rows) > 1 else 1.0
     power = np.fft.fftshift((np.abs(np.fft.fft(rows * window)) ** 2).mean(axis=0))
     if above_noise:
@@ -27,35 +33,38 @@ def occupied_band(waveform: Waveform, *, above_noise: bool = False) -> tuple[flo
         power = rest if rest.sum() > 0.1 * power.sum() else np.zeros(bins)
     if not power.any():
         return None
-    low, high = np.searchsorted(np.cumsum(power) / power.sum(), [0.005, 0.995]) - bins // 2
-    return (low - 0.5) * waveform.rate_hz / bins, (high + 0.5) * waveform.rate_hz / bins
+    edges_hz = (np.arange(bins) - bins // 2 + 0.5) * waveform.rate_hz / bins
+    low, high = map(float, np.interp([0.05, 0.95], np.cumsum(power) / power.sum(), edges_hz))
+    return low - (high - low) / 18, high + (high - low) / 18
 
 
-def spectrum_hint(capture: Waveform, expected_hz: tuple[float, float]) -> str | None:
-    """Say why a recording's spectrum does not fit the band `expected_hz`, if it does not."""
+def spectrum_hint(capture: Waveform, expected_hz: tuple[float, float], matched: bool) -> str | None:
+    """Say why a recording's spectrum does not fit the band `expected_hz`, if it does not.
+
+    A recording that `matched` in part has the right rate and centre, unless it is a tone.
+    """
     if capture.samples.size < _HINT_SAMPLES:
         return None
     band = occupied_band(capture, above_noise=True)
     if band is None:
-        return (
-            "Its spectrum is flat, like noise. Check that RF is on, the cables, the centre "
-            "frequency, and which file was played."
-        )
+        return None if matched else _LIKE_NOISE
     width, expected = band[1] - band[0], expected_hz[1] - expected_hz[0]
     offset = (sum(band) - sum(expected_hz)) / 2
     if width <= 6 * capture.rate_hz / _BINS < expected / 2:
         return "It holds a single tone: check that the generator's ARB and modulation are on."
-    if abs(width / expected - 1) > 0.06:
+    if matched:
+        return None
+    if abs(width / expected - 1) > 0.04:
         return (
             f"Its signal is {width / 1e6:.3g} MHz wide where the reference is "
             f"{expected / 1e6:.3g} MHz, so the stated rate of {capture.rate_hz / 1e6:.6g} MS/s "
             f"may be wrong: about {capture.rate_hz * expected / width / 1e6:.3g} MS/s would fit. "
-            "Check --rate and the generator's sample clock."
+            "Check --rate, the generator's sample clock, and which file was played."
         )
     if abs(offset) > 0.03 * expected:
         return (
             f"Its signal lies {offset / 1e6:+.2g} MHz from the centre: set the analyzer to the "
-            "generator's frequency."
+            "generator's frequency, and check which file was played."
         )
     return None
 

@@ -123,12 +123,17 @@ class Tracker:
         times = first + (np.arange(len(heard)) + 0.5) * cell - 0.5
         weight = 2 * gain**2 / noise
         spin, spin_error = _trend(times, phases + cross.imag / (gain * energy), weight * energy)
+        # On a lopsided spectrum a delay also turns the phase: keep the two apart.
+        centroid = float(_dot(model, slope).imag.sum() / energy.sum())
+        slope -= np.complex64(1j * centroid) * model
         steepness = _dot(slope, slope).real + 1e-30
         drift, drift_error = _trend(
             times, -_dot(slope, error).real / (gain * steepness), weight * steepness
         )
         trust = _CLOCK_SPREAD**2 / (_CLOCK_SPREAD**2 + drift_error**2)
         drift = trust * drift + (1 - trust) * (self._nominal_step / lock.step - 1)
+        drift_error *= math.sqrt(trust)
+        spin, spin_error = spin + centroid * drift, math.hypot(spin_error, centroid * drift_error)
         dc, leak = _offsets(error, turned, lock, first)
 
         turn = spin / (2 * math.pi * lock.step)

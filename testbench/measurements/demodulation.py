@@ -1,0 +1,264 @@
+"""BER, EVM and ACLR of a recording of an exported frame."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from instruments.errors import InputError
+from instruments.waveform import Array, Waveform
+from testbench.measurements.inspection import power_spectrum
+from testbench.measurements.statistics import ErrorRate, decibels, error_rate, ratio_db, ratio_sums
+from testbench.roles.interfaces import Receiver
+from testbench.roles.receivers import BlueReceiver
+from testbench.signals.alignment import Alignment, align
+from testbench.signals.constellation import Constellation
+from testbench.signals.link_estimation import MIN_KNOT_BLOCKS, Response, fit_slow_phase
+from testbench.signals.recorded_blocks import RecordedBlocks, Stretch
+from testbench.signals.reference_frame import Reference
+from testbench.signals.system import CHANNEL_WIDTH, System
+
+_BLUE = BlueReceiver()
+_ALIGNMENT_FREEDOM = 3.5
+"""Delay, clock and carrier offset are real parameters; DC and carrier leakage are complex."""
+_FEEDBACK_PASSES = 4
+_MIN_ACLR_SAMPLES = 256
+"""At the Nyquist rate."""
+_EVM_FLOOR = 1e-15
+
+
+@dataclass(frozen=True)
+class Demodulation:
+    """The figures of one recording. Intervals are 95%; what it cannot give is None."""
+
+    bits: int
+    errors: int
+    ber: float
+    """0 when no error was seen; the result is then the upper bound `ber_high` alone."""
+    ber_low: float
+    ber_high: float
+    evm_db: float
+    """Error power over symbol power, at the receiver's output."""
+    evm_low_db: float | None
+    evm_high_db: float | None
+    cfo_hz: float
+    """Positive when the signal lies above the recording's centre."""
+    clock_ppm: float
+    """Positive when the generator's clock is faster than the analyzer's."""
+    cfo_error_hz: float
+    clock_error_ppm: float
+    """Standard errors, from the noise alone."""
+    phase_drift_deg: float
+    """RMS of the slow common phase that was tracked out."""
+    blocks: int
+    aclr_lower_db: float | None
+    aclr_upper_db: float | None
+    notes: tuple[str, ...]
+
+
+def demodulate(
+    capture: Waveform, reference: Reference, *, receiver: Receiver = _BLUE
+) -> Demodulation:
+    """Synchronise, estimate the link, and detect every whole block that was recorded.
+
+    The known frame gives the timing, the offsets, one linear response and a slow phase. Each
+    block's symbols then come from `receiver` alone.
+    """
+    format, system = reference.format, reference.format.system
+    spread_s = system.guard / system.nyquist_rate_hz
+    alignment = align(reference.waveform(), capture, spread_s=spread_s)
+    notes = list(alignment.notes)
+    recorded = _as_blocks(alignment, reference, capture.rate_hz)
+
+    response = recorded.middle(MIN_KNOT_BLOCKS).estimate(Response(np.ones(1)))
+    gains = np.concatenate([_block_gains(stretch, response) for stretch in recorded.stretches()])
+    drift, drift_parameters = fit_slow_phase(gains)
+    if drift_parameters:
+        recorded.remove_phase(drift + np.angle(np.sum(gains * np.exp(-1j * drift))))
+    training = recorded.middle(recorded.stretch_blocks)
+    response = training.estimate(response)
+    noise_power = _check_residual(training, response, reference.blocks)
+    advance = training.best_advance(response)
+    recorded, response = _with_a_block(recorded.opened_early(advance)), response.delayed(advance)
+
+    tallies = [_detect(part, response, receiver, noise_power) for part in recorded.stretches()]
+    errors, wrong, right = np.concatenate(tallies, axis=1)
+    blocks = len(recorded.whole)
+    # A fit with k parameters absorbs k of the n dimensions of the noise; EVM gets them back.
+    absorbed = (response.freedom + drift_parameters / 2 + _ALIGNMENT_FREEDOM) / (
+        blocks * system.used.size
+    )
+    wrong = np.maximum(wrong / max(1 - absorbed, 0.1), _EVM_FLOOR * right)
+    places = np.arange(blocks) % reference.blocks
+    evm = ratio_db(ratio_sums(np.bincount(places, wrong), np.bincount(places, right)))
+    if evm.value is None:
+        raise InputError("The receiver returned NaN or infinite estimates. Check its `detect`.")
+    bits = blocks * format.bits_per_block
+    rate = _error_rate(np.bincount(places, errors), bits)
+
+    if absorbed > 0.02:
+        notes.append(
+            f"With only {blocks} whole block{'s' * (blocks > 1)}, the estimates absorb "
+            f"{absorbed:.0%} of the noise. EVM is corrected for that, but BER may read low, and "
+            "echoes may be missed. Record for longer."
+        )
+    if (drift_db := decibels(float(np.var(drift)))) is not None and drift_db > evm.value - 16:
+        untracked_db = 10 * math.log10(10 ** (evm.value / 10) + 10 ** (drift_db / 10))
+        notes.append(
+            f"The carrier's phase drifted by {math.degrees(drift.std()):.2g}° RMS and was tracked. "
+            f"Untracked, EVM would be about {untracked_db:.1f} dB."
+        )
+    lower_db, upper_db = _aclr(capture, alignment, system, notes)
+    return Demodulation(
+        bits=bits,
+        errors=int(errors.sum()),
+        ber=rate.ber,
+        ber_low=rate.ber_low,
+        ber_high=rate.ber_high,
+        evm_db=evm.value,
+        evm_low_db=evm.low,
+        evm_high_db=evm.high,
+        cfo_hz=alignment.cfo_hz,
+        clock_ppm=alignment.clock_ppm,
+        cfo_error_hz=alignment.cfo_error_hz,
+        clock_error_ppm=alignment.clock_error_ppm,
+        phase_drift_deg=math.degrees(drift.std()),
+        blocks=blocks,
+        aclr_lower_db=lower_db,
+        aclr_upper_db=upper_db,
+        notes=tuple(notes),
+    )
+
+
+def _as_blocks(alignment: Alignment, reference: Reference, rate_hz: float) -> RecordedBlocks:
+    """Take over the aligned stream, and bring it to a mean power of 1."""
+    system, stream = reference.format.system, alignment.stream
+    stream /= np.abs(stream).max()
+    stream /= np.float32(math.sqrt(Waveform(stream, system.rate_hz).mean_power))
+    recorded_edge = (0.49 * rate_hz - abs(alignment.cfo_hz)) / system.nyquist_rate_hz
+    carrier_edge = np.abs(system.frequencies).max() + 0.5 / system.carriers
+    cutoff = max(recorded_edge, float(carrier_edge))
+    return _with_a_block(RecordedBlocks(reference, stream, -alignment.start, cutoff))
+
+
+def _with_a_block(recorded: RecordedBlocks) -> RecordedBlocks:
+    if not recorded.whole:
+        format = recorded.reference.format
+        seconds = format.samples_per_block / format.system.rate_hz
+        raise InputError(
+            f"The recording holds no whole block. A block lasts {seconds * 1e6:.3g} µs: record "
+            "for several times that."
+        )
+    return recorded
+
+
+def _block_gains(stretch: Stretch, response: Response) -> Array:
+    model = stretch.model(response)
+    return np.vecdot(model, stretch.filled(model))[stretch.own]
+
+
+def _check_residual(stretch: Stretch, response: Response, loop_blocks: int) -> float:
+    """Return the power of what the model leaves on a carrier, unless that is another signal."""
+    received = stretch.spectrum(stretch.filled(stretch.model(response)))
+    residual = stretch.carriers(received - stretch.through(response, stretch.sent))[stretch.own]
+    format, gains = stretch.format, stretch.gains(response)
+    ideal = stretch.ideal_carriers(stretch.symbols)[stretch.own]
+    power, signal = _power(residual), _power(gains * ideal)
+    refusal = "The recording does not hold the reference waveform, but another waveform with"
+    distinct = min(len(residual), loop_blocks)
+    if _power(residual.mean(axis=0)) > max(0.04 * signal, 4 * power / distinct):
+        raise InputError(
+            f"{refusal} another unique word, or with a strong spur. Check which file was played."
+        )
+    # Noise fills every dimension alike. Other SLM or PTS choices pile the error up along each
+    # block's own data, and data sent through another G leave the redundant dimensions empty.
+    wanted = gains * (ideal - format.word_carriers)
+    along = _power(np.vecdot(wanted, residual) / np.linalg.norm(wanted, axis=1))
+    turned = along - power * (1 + 8 / math.sqrt(distinct)) > 0.04 * _power(wanted) * gains.size
+    basis = np.linalg.qr(format.generator.matrix, "complete")[0].conj()
+    data, spare = np.hsplit((residual / gains) @ basis, [format.symbols_per_block])
+    if turned or (power > 0.4 * signal and spare.size > 32 and _power(spare) < _power(data) / 10):
+        raise InputError(
+            f"{refusal} the same bits, such as another scheme. Check which file was played."
+        )
+    return power
+
+
+def _power(values: Array) -> float:
+    return float(np.mean(np.abs(values) ** 2))
+
+
+def _detect(stretch: Stretch, response: Response, receiver: Receiver, noise_power: float) -> Array:
+    """Bit errors, error energy and symbol energy of each block.
+
+    Filters and fractional delays ring for longer than the guard, so blocks leak into each other.
+    The leak is rebuilt from the decisions, never from the known symbols, and taken out.
+    """
+    format, heard, own = stretch.format, stretch.heard, stretch.own
+    gains = stretch.gains(response)
+    samples = stretch.filled(stretch.model(response))
+    received, carriers = stretch.spectrum(samples), format.carriers(samples)
+    estimates, decided = np.zeros_like(stretch.symbols), stretch.symbols.copy()
+    for done in range(_FEEDBACK_PASSES + 1):
+        data = carriers[heard] - gains * format.word_carriers
+        found = receiver.detect(data, gains, format.generator, noise_power)
+        if np.shape(found) != (expected := estimates[heard].shape):
+            raise InputError(f"The receiver must return {expected} estimates, not {found.shape}.")
+        estimates[heard] = found * stretch.rotations[heard].conj()
+        nearest = _nearest(estimates[heard], format.constellation)
+        if done == _FEEDBACK_PASSES or (done and np.array_equal(nearest, decided[heard])):
+            break
+        decided[heard] = nearest
+        unexplained = received - stretch.through(response, stretch.spectrum_of(decided))
+        carriers = gains * stretch.ideal_carriers(decided) + stretch.carriers(unexplained)
+    estimates, symbols = estimates[own], stretch.symbols[own]
+    labels = format.constellation.labels(stretch.bits[own])
+    return np.array(
+        [
+            format.constellation.count_errors(estimates, labels),
+            (np.abs(estimates - symbols) ** 2).sum(axis=1),
+            (np.abs(symbols) ** 2).sum(axis=1),
+        ]
+    )
+
+
+def _nearest(estimates: Array, constellation: Constellation) -> Array:
+    step, top = np.float32(constellation.step), np.float32((constellation.levels - 1) / 2)
+    levels = np.clip(np.floor(estimates.view(np.float32) / step) + np.float32(0.5), -top, top)
+    return (levels * step).view(np.complex64)
+
+
+def _error_rate(errors: Array, bits: int) -> ErrorRate:
+    """The independent unit is a block of the loop: distortion repeats its errors each period."""
+    size = math.ceil(bits / errors.size)
+    rate, scale = error_rate(errors, size), size * errors.size / bits
+    return ErrorRate(
+        float(errors.sum()) / bits, rate.ber_low * scale, min(rate.ber_high * scale, 1)
+    )
+
+
+def _aclr(
+    capture: Waveform, alignment: Alignment, system: System, notes: list[str]
+) -> tuple[float | None, float | None]:
+    """From the recording as it was made, less its mean, in channels that follow the carrier."""
+    spacing_hz, width_hz = system.nyquist_rate_hz, CHANNEL_WIDTH * system.nyquist_rate_hz
+    needed_hz = 2 * (spacing_hz + abs(alignment.cfo_hz)) + width_hz
+    if capture.rate_hz < needed_hz:
+        notes.append(f"ACLR was not measured: it needs at least {needed_hz / 1e6:.3g} MS/s.")
+        return None, None
+    if capture.samples.size * spacing_hz / capture.rate_hz < _MIN_ACLR_SAMPLES:
+        notes.append("ACLR was not measured: the recording is too short to resolve the channels.")
+        return None, None
+    if 0.8 * capture.rate_hz < needed_hz:
+        notes.append(
+            "The adjacent channels reach beyond 0.4 of the recording's rate, where an analyzer's "
+            f"filter rolls off, so ACLR may read high. Record at {needed_hz / 0.8e6:.3g} MS/s."
+        )
+    centred = Waveform(capture.stream - capture.stream.mean(), capture.rate_hz)
+    frequencies_hz, density = power_spectrum(centred, width_hz)
+    offsets_hz = (-frequencies_hz if alignment.swapped else frequencies_hz) - alignment.cfo_hz
+    lower, main, upper = (
+        float(density[np.abs(offsets_hz - side * spacing_hz) <= width_hz / 2].sum())
+        for side in (-1, 0, 1)
+    )
+    return decibels(main / lower) if lower else None, decibels(main / upper) if upper else None
