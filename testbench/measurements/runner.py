@@ -14,7 +14,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from contextlib import ExitStack, closing
-from functools import cache, partial, reduce
+from functools import cache, reduce
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -144,12 +144,13 @@ class Runner:
             for frames in tasks:
                 yield frames.stop, _run(job, frames, wanted())
             return
-        submit = partial(self._executor.submit, _run_packed, _pack(job))
+        packed = _pack(job)
         pending: deque[tuple[int, Future[Tally]]] = deque()
         try:
             while True:
                 while len(pending) < 3 * self._width() and (task := next(tasks, None)):
-                    pending.append((task.stop, submit(task, wanted())))
+                    future = self._executor.submit(_run_packed, packed, task, wanted())
+                    pending.append((task.stop, future))
                 if not pending:
                     return
                 yield pending[0][0], pending[0][1].result()

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from instruments.errors import InputError
+from testbench.measurements.chain import Conditions
 from testbench.measurements.distortion import Distortion, DistortionJob
 from testbench.measurements.runner import Runner
 from testbench.measurements.statistics import Estimate
@@ -44,6 +45,8 @@ class Sweep:
     status: Status
     backoff: Estimate
     output_power: Estimate
+    conditions: Conditions
+    """At the target, or at the step that came nearest to it."""
 
 
 def sweep_backoff(
@@ -73,7 +76,11 @@ def sweep_backoff(
     first = next((i for i, point in enumerate(points) if point.aclr_db >= aclr_target_db), None)
     if not first:
         status: Status = "never met" if first is None else "met throughout"
-        return Sweep(aclr_target_db, points, status, Estimate(None), Estimate(None))
+        nearest = max(points, key=lambda point: point.aclr_db) if first is None else points[0]
+        unknown = Estimate(None)
+        return Sweep(
+            aclr_target_db, points, status, unknown, unknown, nearest.distortion.conditions
+        )
 
     failing, passing = points[first - 1], points[first]
     span_db = passing.backoff_db - failing.backoff_db
@@ -99,6 +106,7 @@ def sweep_backoff(
         "met",
         _around(backoff_db, half, 1 / aclr_slope),
         _around(power_db, half, power_slope / aclr_slope),
+        point.distortion.conditions,
     )
 
 

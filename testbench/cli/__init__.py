@@ -1,0 +1,63 @@
+"""The `testbench` command. Each command imports what it needs, so that --help answers at once."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from instruments.errors import InputError, InstrumentError
+from testbench.cli import files, lab, measure, studies
+
+app = typer.Typer(
+    help="What PRP, PTS and SLM buy on a power amplifier. Start with: testbench run",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+for name, description in measure.COMMANDS.items():
+    app.command(name, help=description)(measure.command(name))
+for function in (
+    lab.init,
+    studies.fit,
+    files.export,
+    files.inspect,
+    files.demod,
+    studies.design,
+    studies.paper,
+    lab.emulate,
+    lab.doctor,
+):
+    app.command()(function)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"uwofdm-testbench {version('uwofdm-testbench')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Only --version comes before the command."""
+
+
+def main() -> None:
+    """Exit with 1 for a failed limit, 2 for a user's mistake, and 3 for an instrument's fault."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a legacy console lacks ± and µ
+    try:
+        app(prog_name="testbench")
+    except (InputError, InstrumentError) as error:
+        print("\n".join([f"Error: {error}", *getattr(error, "__notes__", [])]), file=sys.stderr)
+        sys.exit(3 if isinstance(error, InstrumentError) else 2)

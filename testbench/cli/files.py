@@ -1,0 +1,200 @@
+"""Commands on waveform files and recordings."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+from instruments.errors import InputError
+from testbench.cli import options as o
+from testbench.cli.output import hertz, print_fields, print_json, print_notes, shown
+
+if TYPE_CHECKING:
+    from instruments.formats import Recording, Trace
+
+    Item = TypeVar("Item", bound=Recording | Trace)
+
+_EXPORT_BLOCKS = 400
+
+
+def with_known_rate(item: "Item", path: Path) -> "Item":
+    """Give one of our own files the rate in its companion, if its format holds none."""
+    from instruments.formats import Recording
+    from testbench.runs.reference import companion_of
+
+    if isinstance(item, Recording) and item.rate_hz is None and (companion := companion_of(path)):
+        note = f"The sample rate comes from {companion.path.name}."
+        return replace(item, rate_hz=companion.rate_hz, notes=(*item.notes, note))
+    return item
+
+
+def export(
+    file: Annotated[
+        Path,
+        o.argument(
+            "FILE",
+            "The extension picks the format: .wv, .bin (Keysight ARB), .iq.tar, .sigmf-meta, "
+            ".sigmf, .mat, .cf32, .csv or .npy.",
+        ),
+    ],
+    bench: o.Bench = None,
+    scheme: Annotated[
+        str | None, o.option("NAME", "One scheme. Default: the bench's first, which is none.")
+    ] = None,
+    modulation: o.Modulation = None,
+    shaping: o.Shaping = None,
+    generator: o.Generator = None,
+    blocks: Annotated[int, o.option("N", f"Default: {_EXPORT_BLOCKS}.")] = _EXPORT_BLOCKS,
+    seed: o.Seed = None,
+    rate: Annotated[
+        float | None, o.option("HZ", "The file's sample rate. The bandwidth scales with it.")
+    ] = None,
+    headroom: Annotated[float, o.option("DB", "The peak below full scale. Default: 1.")] = 1.0,
+    center: Annotated[float | None, o.option("HZ", "A carrier frequency to tag it with.")] = None,
+    overwrite: o.Overwrite = False,
+    as_json: o.Json = False,
+) -> None:
+    """Write a looping waveform for a signal generator."""
+    from testbench.runs.assembly import build_transmitter
+    from testbench.runs.bench_file import load_settings
+    from testbench.runs.export import export_waveform
+
+    given = {"scheme": scheme, "modulation": modulation, "shaping": shaping, "seed": seed}
+    settings = load_settings(bench, given | {"generator": generator})
+    name, *others = settings.transmitter.schemes
+    if others and scheme is not None:
+        raise InputError(
+            "A file holds one scheme. Give --scheme one name, and export once for each."
+        )
+    done = export_waveform(
+        file,
+        build_transmitter(settings, name),
+        blocks=blocks,
+        seed=settings.seed,
+        scheme=name,
+        headroom_db=headroom,
+        center_hz=center,
+        rate_hz=rate,
+        overwrite=overwrite,
+    )
+    print_notes(done.notes)
+    if as_json:
+        print_json(asdict(done))
+        return
+    repeats = f", repeated {done.repeats} times" if done.repeats > 1 else ""
+    print_fields(
+        {
+            "Wrote": ", ".join(map(str, done.paths)),
+            "For demod": f"{done.reference_path} (keep it beside the waveform)",
+            "Waveform": f"{name}, {done.blocks:,} blocks{repeats}, {done.samples:,} samples",
+            "Channels": f"{hertz(done.bandwidth_hz)} wide, {hertz(done.offset_hz)} apart",
+        }
+    )
+    print("\nEnter on the generator:")
+    print_fields(
+        {
+            "Sample rate": hertz(done.rate_hz, "S/s"),
+            "RMS": f"{done.rms:.6f} of full scale",
+            "Crest factor": f"{done.crest_db:.2f} dB (peak envelope power = level + this)",
+        }
+    )
+
+
+def inspect(
+    file: Annotated[Path, o.argument("FILE", "An I/Q file or a swept trace.")],
+    rate: o.Rate = None,
+    bandwidth: Annotated[float | None, o.option("HZ", "Channel width, for ACLR.")] = None,
+    offset: Annotated[
+        float | None, o.option("HZ", "Channel spacing. Default: the bandwidth.")
+    ] = None,
+    layout: o.Layout = None,
+    plot: Annotated[Path | None, o.option("FILE", "Draw it, as .png, .svg or .pdf.")] = None,
+    overwrite: o.Overwrite = False,
+    as_json: o.Json = False,
+) -> None:
+    """Measure the length, rate, power, PAPR and ACLR of any I/Q file or trace."""
+    from instruments.formats import read_file
+    from testbench.measurements.inspection import inspect_recording
+
+    item = with_known_rate(read_file(file, rate_hz=rate, layout=layout), file)
+    found = inspect_recording(item, bandwidth_hz=bandwidth, offset_hz=offset)
+    if plot:
+        from testbench.runs.inspection_plot import plot_inspection
+
+        plot_inspection(
+            item,
+            plot,
+            bandwidth_hz=bandwidth,
+            offset_hz=offset,
+            overwrite=overwrite,
+            title=file.name,
+        )
+    print_notes(found.notes)
+    if as_json:
+        print_json(asdict(found))
+        return
+    print_fields(
+        {
+            "Format": found.format,
+            "Points" if found.points else "Samples": f"{found.samples:,}",
+            "Sample rate": hertz(found.rate_hz, "S/s"),
+            "Duration": shown(found.duration_s, "{:.6g} s"),
+            "Centre": hertz(found.center_hz),
+            "Span": hertz(found.span_hz),
+            "RBW": hertz(found.rbw_hz),
+            "RMS": shown(found.rms, "{:.7g}"),
+            "Peak": shown(found.peak, "{:.7g}"),
+            "Scale": found.scale,
+            "Power": shown(found.power_dbm, "{:.2f} dBm"),
+            "Highest point": shown(found.peak_dbm, f"{{:.2f}} dBm at {hertz(found.peak_hz)}"),
+            "PAPR": shown(found.papr_db, "{:.2f} dB"),
+            "Channels": shown(
+                bandwidth, f"{hertz(bandwidth)} wide, {hertz(found.offset_hz)} apart"
+            ),
+            "Channel power": shown(found.channel_power_dbm, "{:.2f} dBm"),
+            "ACLR lower": shown(found.aclr_lower_db, "{:.2f} dB"),
+            "ACLR upper": shown(found.aclr_upper_db, "{:.2f} dB"),
+            "Plot": str(plot) if plot else None,
+        }
+    )
+
+
+def demod(
+    capture: Annotated[Path, o.argument("CAPTURE", "A recording of the exported waveform.")],
+    reference: Annotated[Path, o.option("FILE", "The file that `export` wrote.")],
+    rate: o.Rate = None,
+    layout: o.Layout = None,
+    receiver: o.Receiver = None,
+    as_json: o.Json = False,
+) -> None:
+    """Measure BER and EVM in a recording of an exported waveform."""
+    from instruments.formats import read_iq
+    from testbench.measurements.demodulation import demodulate
+    from testbench.runs import summary
+    from testbench.runs.assembly import build_receiver
+    from testbench.runs.bench_file import load_settings
+    from testbench.runs.reference import load_reference
+
+    detector = build_receiver(load_settings(None, {"receiver": receiver}))
+    known = load_reference(reference)
+    recording = with_known_rate(read_iq(capture, rate_hz=rate, layout=layout), capture)
+    found = demodulate(recording.waveform(), known, receiver=detector)
+    row = asdict(found) | {"notes": [*recording.notes, *found.notes], "origin": "recording"}
+    print_notes(row["notes"])
+    if as_json:
+        print_json(row)
+        return
+    bounds = f"{summary.rate(found.ber_low)} to {summary.rate(found.ber_high)}"
+    evm_interval = None
+    if found.evm_low_db is not None and found.evm_high_db is not None:
+        evm_interval = found.evm_low_db, found.evm_high_db
+    print_fields(
+        {
+            "Errors": f"{found.errors:,} in {found.bits:,} bits, {found.blocks:,} blocks",
+            "BER": f"{summary.error_rate(row)} (95%{f': {bounds}' if found.ber else ' bound'})",
+            "EVM": f"{summary.decibel(found.evm_db, evm_interval)} dB",
+            "Carrier offset": f"{found.cfo_hz:.1f} Hz",
+            "Clock offset": f"{found.clock_ppm:.2f} ppm",
+            "ACLR lower": shown(found.aclr_lower_db, "{:.2f} dB"),
+            "ACLR upper": shown(found.aclr_upper_db, "{:.2f} dB"),
+        }
+    )

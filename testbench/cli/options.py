@@ -1,0 +1,82 @@
+"""Options, which mean the same in every command. The settings check their values."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from instruments.errors import InputError
+
+
+def option(metavar: str, help: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=help, show_default=False)
+
+
+def flag(name: str, help: str) -> Any:
+    return typer.Option(name, help=help)
+
+
+def argument(metavar: str, help: str) -> Any:
+    return typer.Argument(metavar=metavar, help=help, show_default=False)
+
+
+BenchArgument = Annotated[Path | None, argument("[BENCH.toml]", "A bench file.")]
+Bench = Annotated[Path | None, option("FILE", "A bench file. Options override it.", "--bench")]
+Scheme = Annotated[
+    str | None,
+    option(
+        "A,B",
+        "none, slm, pts, prp, prp-slm, prp-pts (these six by default); tuned, tuned-slm, "
+        "tuned-pts, systematic, cp-ofdm.",
+    ),
+]
+Modulation = Annotated[str | None, option("NAME", "16qam (default), qpsk, 64qam or 256qam.")]
+Shaping = Annotated[
+    str | None, option("NAME", "filtered, or the paper's block (the default for papr and paper).")
+]
+Generator = Annotated[Path | None, option("FILE", "A file from `design`, for the tuned schemes.")]
+Amplifier = Annotated[
+    str | None, option("NAME", "rapp (default), linear, dpa-200mhz, apa-200mhz, or a model file.")
+]
+Backoff = Annotated[
+    float | None, option("DB", "Reference input power over mean input power. Rapp's default: 5.")
+]
+Channel = Annotated[str | None, option("NAME", "rayleigh (default), awgn or ideal.")]
+Receiver = Annotated[str | None, option("NAME", "blue (default) or lmmse.")]
+Ebn0 = Annotated[str | None, option("A,B", "Eb/N0 values in dB.")]
+Method = Annotated[str | None, option("NAME", "count (default) or semi-analytic.")]
+Precision = Annotated[
+    float | None, option("SHARE", "A BER point stops at this relative 95% interval. Default: 0.1.")
+]
+MaxBlocks = Annotated[int | None, option("N", "A BER point stops here at the latest.")]
+AclrTarget = Annotated[float | None, option("DB", "The ACLR that the sweep seeks. Default: 40.")]
+Backoffs = Annotated[str | None, option("A,B", "The sweep's back-offs in dB.")]
+Blocks = Annotated[int | None, option("N", "Fix the blocks for each scheme and point.")]
+Seed = Annotated[int | None, option("N", "Seed of the bits, channels and noise. Default: 0.")]
+Workers = Annotated[int, option("N", "Processes to simulate in. The figures stay the same.")]
+Scheduler = Annotated[str | None, option("ADDRESS", "Simulate on this Dask cluster.")]
+Emulate = Annotated[
+    str | None,
+    option(
+        "RIG", "Measure --amplifier through the drivers and emulators of pluto, keysight or rs."
+    ),
+]
+Arm = Annotated[bool, flag("--arm", "Let real instruments transmit, without asking.")]
+DryRun = Annotated[bool, flag("--dry-run", "Print the planned levels. Touch no instrument.")]
+Resume = Annotated[bool, flag("--resume", "Continue the unfinished run in --out.")]
+Json = Annotated[bool, flag("--json", "Print one JSON object on standard output.")]
+Overwrite = Annotated[bool, flag("--overwrite", "Replace an existing file.")]
+Rate = Annotated[float | None, option("HZ", "Sample rate, if the file holds none or a wrong one.")]
+Layout = Annotated[
+    str | None,
+    option(
+        "NAME",
+        "What a file leaves open: interleaved, blocks, big-endian, little-endian, iq, qi or real.",
+    ),
+]
+
+
+def one_bench(positional: Path | None, named: Path | None) -> Path | None:
+    if positional and named and positional != named:
+        raise InputError(f"Two bench files were given, {positional} and {named}. Give one.")
+    return positional or named

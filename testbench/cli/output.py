@@ -1,0 +1,89 @@
+"""What commands print. Results go to standard output; progress and notes to standard error."""
+
+import json
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from testbench.runs.summary import Table
+
+_PLAIN_PROGRESS_S = 3.0
+
+
+def print_json(value: Mapping[str, Any]) -> None:
+    print(json.dumps(value, allow_nan=False, default=str))
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        print(f"Note: {note}", file=sys.stderr)
+
+
+def print_fields(fields: Mapping[str, str | None]) -> None:
+    """Names and values in two columns. A field that is None is left out."""
+    shown = {name: text for name, text in fields.items() if text is not None}
+    width = max(map(len, shown))
+    for name, text in shown.items():
+        print(f"{name:{width}}  {text}")
+
+
+def print_table(table: "Table", *, words: bool = False, to_stderr: bool = False) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    console = Console(markup=False, highlight=False, stderr=to_stderr)
+    if not console.is_terminal:
+        console.width = 130
+    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for index, name in enumerate(table.header):
+        side: Any = "left" if words or not index else "right"
+        grid.add_column(Text(name), justify=side, overflow="fold", no_wrap=not (words or index))
+    for row in table.rows:
+        grid.add_row(*map(Text, row))
+    console.print(Text(table.title, "bold"), grid)
+    console.print(Text(f"{table.caption}\n" if table.caption else "", "dim"))
+
+
+def hertz(value: float | None, unit: str = "Hz") -> str | None:
+    if value is None:
+        return None
+    size, prefix = next(
+        pair
+        for pair in ((1e9, "G"), (1e6, "M"), (1e3, "k"), (1, ""))
+        if max(abs(value), 1) >= pair[0]
+    )
+    return f"{value / size:.10g} {prefix}{unit}"
+
+
+def shown(value: float | None, pattern: str) -> str | None:
+    return None if value is None else pattern.format(value)
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str, float], None]]:
+    """Yield a function of the step in hand and the share done: a bar, or lines in a log."""
+    if not sys.stderr.isatty():
+        printed = time.monotonic()
+
+        def log(step: str, share: float) -> None:
+            nonlocal printed
+            if time.monotonic() - printed >= _PLAIN_PROGRESS_S:
+                printed = time.monotonic()
+                print(f"[{share:4.0%}] {step}", file=sys.stderr, flush=True)
+
+        yield log
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    columns = BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    text = TextColumn("{task.description}", markup=False)
+    console = Console(stderr=True)
+    with Progress(*columns, text, console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("starting", total=1.0)
+        yield lambda step, share: bar.update(task, description=step, completed=share)
