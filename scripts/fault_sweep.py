@@ -11,6 +11,7 @@ a finished point again. libiio prints its own complaints on standard error meanw
 import argparse
 import logging
 import random
+import string
 import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -130,7 +131,8 @@ def _attempt(case: Case, served: EmulatedRig) -> tuple[str, str]:
             outcome = "error"
         if served.path.rf_on and outcome != "unconfirmed":
             return "FAILED: RF was on when the call ended", ""
-        if not served.faults.fired or served.faults.messages[case.step].text != case.message:
+        spoiled = served.faults.messages[case.step].text if served.faults.fired else ""
+        if spoiled.rstrip(string.digits) != case.message.rstrip(string.digits):  # TIMEOUT differs
             return outcome, "the exchange took another course"
         if case.kind != "vanish" and outcome == "unconfirmed":
             return outcome, "RF off went unconfirmed although the source was there"

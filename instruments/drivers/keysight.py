@@ -137,6 +137,7 @@ class KeysightAnalyzer(SignalAnalyzer):
         for header, value in (("FREQ", offset_hz), ("BAND:INT", channel_hz)):
             self._write(f":ACP:OFFS:OUT:LIST:{header} " + ",".join([f"{value:.12g}"] * 6))
             if abs(self._number(f":ACP:OFFS:OUT:LIST:{header}?") - value) > 1:
+                self._check_errors("setting the adjacent channels", "Measure a narrower signal.")
                 raise self._fault(f"did not take {value:g} Hz for the adjacent channels.")
         self._settle("setting up the ACLR measurement")
         return self._fetch_aclr

@@ -15,6 +15,7 @@ from instruments.interlock import Permit
 _FILE = "/var/user/uwofdm_testbench.wv"
 _CHANNEL = "UWOFDM_IQ"
 _HEADROOM_DB = 1.0
+_TOO_FAST = "Lower the sample rate."
 _RMS_VOLTS_AT_0_DBM = math.sqrt(50 * 1e-3)
 
 
@@ -31,16 +32,16 @@ class RohdeSchwarzGenerator(ScpiInstrument):
             encoded = wv.encode(drive.waveform, headroom_db=drive.overshoot_db + _HEADROOM_DB)
             self._write("SOUR1:BB:ARB:STAT OFF")
             self._write(f"MMEM:DATA '{_FILE}',", encoded.payload)
-            self._settle("the upload")
+            self._settle("the upload", _TOO_FAST)
             self._write(f"SOUR1:BB:ARB:WAV:SEL '{_FILE}'")
-            self._settle("selecting the waveform")
+            self._settle("selecting the waveform", _TOO_FAST)
             points = self._number("SOUR1:BB:ARB:WAV:POIN?")
             if points != drive.waveform.samples.size * encoded.repeats:
                 raise self._fault(f"holds {points:g} samples, which is not what was sent.")
             self._known["drive"] = drive
         if _FILE.removesuffix(".wv") not in self._query("SOUR1:BB:ARB:WAV:SEL?"):
             raise self._fault("has another waveform selected. See that no one else is using it.")
-        self._set("SOUR1:BB:ARB:CLOC", drive.waveform.rate_hz, 0.01, "Lower the sample rate.")
+        self._set("SOUR1:BB:ARB:CLOC", drive.waveform.rate_hz, 0.01, _TOO_FAST)
         self._choose("SOUR1:BB:ARB:TRIG:SEQ", "AUTO")
         self._choose("SOUR1:BB:ARB:STAT", "ON")
         self._choose("SOUR1:IQ:STAT", "ON")

@@ -94,7 +94,7 @@ class ScpiInstrument:
         self._description = description
 
     def _fault(self, text: str) -> InstrumentError:
-        self._known.clear()
+        self._disconnect(abort=False)  # the next use then starts with an empty error queue
         self._log.record(self.role, "!", text)
         return InstrumentError(f"The {self.role} at {self.address} {text}")
 
@@ -180,11 +180,11 @@ class ScpiInstrument:
             self._check_errors(f"{header} {word}")
             raise self._fault(f"was sent {header} {word} but reads back {actual[:80]!r}.")
 
-    def _settle(self, what: str) -> None:
+    def _settle(self, what: str, range_remedy: str = "") -> None:
         """Wait until the instrument has finished, and see that it has no complaint."""
         if self._number("*OPC?") != 1:
             raise self._fault(f"did not finish {what}.")
-        self._check_errors(what)
+        self._check_errors(what, range_remedy)
 
     def _check_errors(self, what: str, range_remedy: str = "") -> None:
         errors: dict[str, int] = {}

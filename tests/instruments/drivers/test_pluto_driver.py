@@ -1,0 +1,92 @@
+import math
+import sys
+
+import pytest
+
+from instruments.drivers.pluto import PlutoSource
+from instruments.drivers.pluto_link import libiio_problem
+from instruments.errors import InputError, InstrumentError
+from instruments.interfaces import Tuning
+from instruments.waveform import Waveform
+
+
+@pytest.mark.parametrize("rate_hz", [1e6, 20e6, 30.72e6, 61.44e6])
+def test_the_level_is_exact_between_gain_steps_at_any_rate(wired, tones, rate_hz):
+    bench = wired("pluto")
+    with bench.interlock.transmit(Waveform(tones({8: 1}).samples, rate_hz), 2.4e9, -21.37):
+        assert bench.path.device_input_dbm == pytest.approx(-21.37, abs=0.02)
+
+
+def test_calibration_corrects_both_directions(wired, tones):
+    bench = wired("pluto", source={"calibration_db": -2.5}, analyzer={"calibration_db": 4.0})
+    radio = bench.served.source.radio
+    radio.tx_error_db, radio.rx_error_db = -2.5, 4.0
+    with bench.interlock.transmit(tones({8: 1}), 2.4e9, -20):
+        assert bench.path.device_input_dbm == pytest.approx(-20, abs=0.02)
+    assert 10 * math.log10(bench.record(tones({8: 1})).mean_power) == pytest.approx(-20, abs=0.03)
+    assert bench.source.capabilities(20e6).calibrated
+
+
+def test_a_strong_unit_has_strong_tones_and_a_weak_one_is_not_trusted():
+    def tone_dbm(calibration_db):
+        return PlutoSource("ip:127.0.0.1", calibration_db=calibration_db).capabilities(1e6).tone_dbm
+
+    assert [tone_dbm(db) for db in (None, 2.0, -2.0)] == [7, 9, 7]
+
+
+def test_it_calibrates_only_when_a_setting_changes(wired, tones):
+    bench = wired("pluto")
+    bench.record(tones({8: 1}))
+    first = bench.served.source.radio.calibrations
+    bench.record(tones({9: 1}), -30)
+    assert bench.served.source.radio.calibrations == first > 0
+
+
+@pytest.mark.parametrize("rig", ["pluto", "rs+pluto"])
+def test_the_analyzer_cannot_set_off_tones_around_the_interlock(wired, rig):
+    bench = wired(rig)
+    with pytest.raises(InputError, match="TX port"):
+        bench.analyzer.configure(Tuning(2.4e9, 10e6, 7e6, -10), 4096)
+    assert bench.served.analyzer.radio.calibrations == 0
+
+
+def test_a_bandwidth_that_the_chip_clamps_silently_is_caught(wired, tones):
+    bench = wired("pluto", source={"chip": "ad9364"})
+    with pytest.raises(InstrumentError, match="rf_bandwidth = 20000000, not 40000000"):
+        bench.record(Waveform(tones({8: 1}).samples, 40e6))
+
+
+@pytest.mark.parametrize(
+    ("frequency_hz", "rate_hz", "dbm", "words"),
+    [
+        (5e9, 20e6, -20, "325 to 3800 MHz"),
+        (1e9, 80e6, -20, "61.44 MS/s"),
+        (1e9, 20e6, 3, "would have to give peaks of 3.0 dBm"),
+    ],
+)
+def test_what_it_cannot_do_is_known_beforehand(wired, tones, frequency_hz, rate_hz, dbm, words):
+    plan = wired("pluto").interlock.plan(
+        Waveform(tones({8: 1}).samples, rate_hz), frequency_hz, dbm
+    )
+    assert words in " ".join(plan.refusals)
+
+
+def test_a_short_read_is_not_taken_for_a_capture(wired, tones):
+    bench = wired("pluto")
+    bench.faults.inject("short", "READBUF")
+    with pytest.raises(InstrumentError, match="only 4096 samples"):
+        bench.record(tones({8: 1}))
+
+
+@pytest.mark.parametrize("address", ["", "ip:", "usb:", "local:", "192.168.2.1", "ip: x", "xml:a"])
+def test_an_address_that_would_start_a_search_is_refused(address):
+    with pytest.raises(InputError, match="not the address of one Pluto"):
+        PlutoSource(address)
+
+
+def test_a_missing_library_gives_the_remedy(monkeypatch, emulators):
+    port = emulators("rs").source.port
+    monkeypatch.setitem(sys.modules, "adi", None)
+    assert "libiio" in libiio_problem()
+    with pytest.raises(InputError, match="To get it"):
+        PlutoSource(f"ip:127.0.0.1:{port}").identify()
