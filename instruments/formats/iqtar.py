@@ -114,4 +114,4 @@ def _parse(description: memoryview) -> ElementTree.Element:
     try:
         return ElementTree.fromstring(source)
     except (ElementTree.ParseError, ValueError, LookupError) as error:
-        raise InputError(f"Its XML is damaged ({error}). {fields.COPY_AGAIN}") from error
+        raise InputError(f"Its XML is damaged ({error!s:.80}). {fields.COPY_AGAIN}") from error

@@ -60,6 +60,12 @@ def cells(line: str, separator: str) -> list[str]:
     return row
 
 
+def find_marker(lines: Sequence[str], word: str) -> int | None:
+    """The index of the header line that holds `word` alone, but for a remark two columns on."""
+    pattern = re.compile(rf"""[\s,;"']*{word}(?:[\s,;"']*|"?([\t,;])"*\1.*)""", re.IGNORECASE)
+    return next((n for n, line in enumerate(head(lines)) if pattern.fullmatch(line)), None)
+
+
 def separator_of(lines: Sequence[str], start: int) -> str:
     """The separator of the rows from `start`. A comma beside any other is a decimal comma."""
     rows = (line[:MAX_LINE_LENGTH] for _, line in islice(filled(lines, start), 20))

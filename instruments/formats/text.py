@@ -14,6 +14,7 @@ from instruments.waveform import Array
 _TITLE_LINES = 200
 _REAL = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _COMPLEX = re.compile(rf'[ "(]*([-+]?{_REAL}) ?([-+]) ?({_REAL})[ij][ ")]*')
+_INSTRUMENT_FIELD = re.compile(r"\b(XDelta|XDomain|RBW)\b")
 _WORDS = {
     "i": {"i", "re", "real", "inphase", "idata"},
     "q": {"q", "im", "imag", "imaginary", "quad", "quadrature", "qdata"},
@@ -31,7 +32,8 @@ def decode(lines: Sequence[str], layout: str | None) -> Recording:
         lines = [_split_complex(line) for line in lines]
     start = _first_row(lines)
     separator = table.separator_of(lines, start)
-    first = table.cells(lines[start], separator)
+    leading = (table.cells(line, separator) for _, line in islice(table.filled(lines, start), 3))
+    first = max(leading, key=lambda row: sum(map(bool, row)))  # the very first may lack a cell
     above = [line.lstrip("#% ") for line in reversed(lines[:start]) if line.strip('\t;, "')]
     named = _named_header(above, separator, len(first))
     if named and layout is None:
@@ -42,6 +44,11 @@ def decode(lines: Sequence[str], layout: str | None) -> Recording:
         raise InputError(
             f"The column {other[0]!r:.40} is not I or Q. Save I/Q samples under the header I,Q, "
             "or a trace with the analyzer's own header."
+        )
+    if layout is None and (field := _INSTRUMENT_FIELD.search("\n".join(table.head(lines)))):
+        raise InputError(
+            f"It has an analyzer's field, {field[0]}, but not the layout of a VSA recording or of "
+            "a Keysight or R&S trace. Save it again from the analyzer, or head the columns I,Q."
         )
     columns = [index for index, cell in enumerate(first) if cell]
     values = table.read_columns(lines, start, separator, columns, len(first))

@@ -11,7 +11,6 @@ from instruments.formats import fields, table
 from instruments.formats.recording import Trace
 from instruments.waveform import Array
 
-_DATA = re.compile(r"""[\s,;"']*DATA[\s,;"']*""", re.IGNORECASE)
 _VALUES = re.compile(r"""[\s,;"']*Values["' ]*[\t,;][\s"']*(\d{1,9})[\s,;"']*""", re.IGNORECASE)
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _VOLT_DBM = 10 * math.log10(1000 / 50)
@@ -23,18 +22,18 @@ _UNUSED_DBM = -500  # Keysight fills unused traces with -1000 dBm
 def decode(lines: Sequence[str]) -> Trace | None:
     """Read the first trace that holds data, or give None if the text is no trace export."""
     head = table.head(lines)
-    for index, line in enumerate(head):
-        values = _VALUES.fullmatch(line)
-        if not (values or _DATA.fullmatch(line)):
-            continue
-        separator = table.separator_of(lines, index + 1)
-        rows = (table.cells(text.lstrip(table.SEPARATORS), separator) for text in head[:index])
-        header = {row[0].lower(): row[1:] for row in rows if len(row) > 1}
-        if values and header.keys() & {"x-unit", "y-unit", "rbw"}:
-            return _rohde_schwarz(lines, index + 1, separator, header, int(values[1]))
-        if header.keys() & {"y axis units", "number of points", "rbw"}:
-            return _keysight(lines, index + 1, separator, header)
-    return None
+    counts = ((n, match) for n, line in enumerate(head) if (match := _VALUES.fullmatch(line)))
+    mark, values = next(counts, (table.find_marker(lines, "DATA"), None))
+    if mark is None:
+        return None
+    separator = table.separator_of(lines, mark + 1)
+    rows = (table.cells(text.lstrip(table.SEPARATORS), separator) for text in head[:mark])
+    header = {row[0].lower(): row[1:] for row in rows if len(row) > 1}
+    if not header.keys() & {"rbw", "y-unit", "y axis units", "number of points"}:
+        return None
+    if values:
+        return _rohde_schwarz(lines, mark + 1, separator, header, int(values[1]))
+    return _keysight(lines, mark + 1, separator, header)
 
 
 def _keysight(

@@ -78,12 +78,11 @@ def decode_mat(data: bytes) -> Recording:
 
 def decode_text(lines: Sequence[str]) -> Recording | None:
     """Read a `.csv` or `.txt` recording, or give None if the text is not one."""
-    head = table.head(lines)
-    mark = next((n for n, line in enumerate(head) if line.strip(" \t,;\"'") in ("Y", "y")), None)
-    header = {}
-    for line in head[:mark] if mark else []:
+    mark, header = table.find_marker(lines, "Y"), {}
+    for line in table.head(lines)[: mark or 0]:
         if field := re.match(r"""[\s,;"']*(\w+)["' ]*[\t,; ](.*)""", line):
-            header[field[1].lower()] = field[2].strip(" \t,;\"'").replace(",", ".")
+            value = re.split(r'[\t,;][" ]?[^\W\d]', field[2])[0]  # a remark may follow
+            header[field[1].lower()] = value.strip(" \t,;\"'").replace(",", ".")
     if mark is None or not any(name in header for name in _FIELDS):
         return None
     start, first = next(table.filled(lines, mark + 1), (len(lines), ""))

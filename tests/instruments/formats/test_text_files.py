@@ -40,7 +40,7 @@ ROHDE = (
         "0.5-0.25i\n-1.5+2i\n0.001+0i\n",
         " (5e-01-2.5e-01j)\n (-1.5e+00+2e+00j)\n (1e-03+0e+00j)\n",
         "XDelta,5e-08\nNextItemArray[4|3|TRUE]\nY,\n0.5, -0.25\n-1.5, 2\n0.001, 0\n",
-        "XDelta\t5e-08\nY\n0.5\t-0.25\tchecked\n-1.5\t2\n0.001\t0\n",
+        "XDelta\t5e-08\tchecked\nY\t\tchecked\n0.5\t-0.25\tchecked\n-1.5\t2\n0.001\t0\n",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -80,6 +80,8 @@ def test_vsa_text_saved_by_a_german_spreadsheet(save):
         ("I,Q\n#DIV/0!,#N/A\n3,4\n", "Line 2"),
         ("I,Q\n1,2\n#VALUE!,4\n", "Line 3"),
         ("I,Q\n1,2\nI,Q\n3,4\n", "Line 3"),
+        (",2.5\n3,4\n", "Line 1"),
+        ("1e-6,XDelta\n,Y\n1,2\n", "analyzer's field"),
         ("n/a,2.5\n3,4\n", "Line 1"),
         ("I,Q\n0,5,0,25\n", "Line 2.*decimal commas"),
         ("XDelta,1\nY\n0,5,0,25\n", "Line 3.*decimal commas"),
