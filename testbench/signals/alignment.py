@@ -17,11 +17,12 @@ MAX_CFO_HZ = 320e3
 
 _MIN_SAMPLES = 12
 _PROBES = (256, 1024, 4096)
-_SEARCH_BUDGET = 4e8
+_SEARCH_BUDGET = 1e9
 """Starts times offsets, beyond which a longer probe is not tried."""
 _MIN_EVIDENCE = 22.0
 _MIN_EXPLAINED = 1 / 3
 _MAX_SCATTER = 0.08
+_PLAUSIBLE_CLOCK_PPM = 250
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,11 @@ def align(reference: Waveform, capture: Waveform, *, spread_s: float = 0.0) -> A
     """
     known, _ = _normalised(reference, "reference")
     recording, scale = _normalised(capture, "recording")
+    if _complex(known) and not _complex(recording):
+        raise InputError(
+            "The recording holds only one of I and Q: the other is all zero. Save it as complex "
+            "I/Q data, and check --layout."
+        )
     band = occupied_band(Waveform(known, reference.rate_hz))
     if band is None:
         raise InputError("The reference is constant, so it has no timing to align with.")
@@ -106,6 +112,9 @@ def align(reference: Waveform, capture: Waveform, *, spread_s: float = 0.0) -> A
 
     lock = match.lock
     notes = _notes(known, recording, recording.size / (step * length), swapped)
+    clock_ppm = float(step / lock.step - 1) * 1e6
+    if abs(clock_ppm) > _PLAUSIBLE_CLOCK_PPM:
+        notes += ("The clocks differ by more than oscillators do. Check the stated sample rates.",)
     passband_hz = max(0.41 * reference.rate_hz, 1.15 * edge_hz)
     passband = min(0.49, passband_hz / min(reference.rate_hz, capture.rate_hz))
     stream, first = _regrid(
@@ -118,7 +127,7 @@ def align(reference: Waveform, capture: Waveform, *, spread_s: float = 0.0) -> A
         start=first % known.size,
         period=known.size,
         cfo_hz=float(lock.turn * capture.rate_hz),
-        clock_ppm=float(step / lock.step - 1) * 1e6,
+        clock_ppm=clock_ppm,
         delay_s=float((loop_start + 0.5) % (length * lock.step) - 0.5) / capture.rate_hz,
         cfo_error_hz=match.turn_error * capture.rate_hz,
         clock_error_ppm=match.step_error * 1e6,
@@ -145,6 +154,10 @@ def _normalised(waveform: Waveform, name: str) -> tuple[Array, float]:
     rms = math.sqrt(Waveform(samples, waveform.rate_hz).mean_power)
     samples /= np.float32(rms)
     return samples, peak * rms
+
+
+def _complex(samples: Array) -> bool:
+    return bool(samples.real.any() and samples.imag.any())
 
 
 def _search(
@@ -183,7 +196,7 @@ def _mismatch(match: Match | None) -> str:
     return (
         f"Only {max(match.explained, 0):.0%} of its power matches: it may be another waveform "
         "with the same bits or unique word, such as another scheme, or have lost samples."
-        f"{noisy} Check which file was played, and record it again."
+        f"{noisy} Check which file was played, and the centre frequency."
     )
 
 

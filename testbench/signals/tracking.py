@@ -72,7 +72,8 @@ class Tracker:
             loop, lock.anchor + self._near[0] - reach, lock.anchor + self._near[1] + reach
         )
         delayed = np.lib.stride_tricks.sliding_window_view(known, 2 * reach + 1)[:, ::-1]
-        self._delayed = delayed.astype(np.complex128)
+        # Less their means, so that the filter cannot pass off DC as part of a unique word's own.
+        self._delayed = delayed - delayed.mean(axis=0, dtype=np.complex128)
         gram = self._delayed.conj().T @ self._delayed
         self._gram = cho_factor(gram + (1e-8 * gram[0, 0].real + 1e-20) * np.eye(len(gram)))
 
@@ -125,7 +126,7 @@ class Tracker:
         spin, spin_error = _trend(times, phases + cross.imag / (gain * energy), weight * energy)
         # On a lopsided spectrum a delay also turns the phase: keep the two apart.
         centroid = float(_dot(model, slope).imag.sum() / energy.sum())
-        slope -= np.complex64(1j * centroid) * model
+        slope = slope - np.complex64(1j * centroid) * model
         steepness = _dot(slope, slope).real + 1e-30
         drift, drift_error = _trend(
             times, -_dot(slope, error).real / (gain * steepness), weight * steepness

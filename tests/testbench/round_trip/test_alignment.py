@@ -129,6 +129,12 @@ def test_compression_and_coarse_quantisation_are_not_called_clipping():
     assert align(LOOP, Waveform(np.round(LOOP.stream * 10), 80e6)).notes == ()
 
 
+def test_a_rounded_rate_is_followed_and_questioned():
+    found = align(LOOP, Waveform(LOOP.samples, 80.04e6))
+    assert found.clock_ppm == pytest.approx(500, abs=0.1)
+    assert "stated sample rates" in found.notes[0]
+
+
 def _every_fourth_block_shared():
     return np.where(np.arange(48)[:, None] % 4, ofdm(48, seed=1).samples, LOOP.samples)
 
@@ -138,12 +144,13 @@ REFUSED = {
     "like noise": Waveform(np.random.default_rng(0).normal(size=(6000, 2)) @ [1, 1j], 80e6),
     "single tone": Waveform(np.exp(0.1j * TIMES), 80e6),
     "another waveform": ofdm(48, seed=1),
-    "another scheme": Waveform(_every_fourth_block_shared(), 80e6),
+    "another waveform.*scheme": Waveform(_every_fourth_block_shared(), 80e6),
     r"about (79|80|81)\S* MS/s would fit": Waveform(LOOP.samples, 122.88e6),
     "from the centre": Waveform(LOOP.stream[:6000] * np.exp(0.2j * TIMES), 80e6),
     "cannot hold a signal": Waveform(LOOP.samples, 80.0),
     "Samples were lost": Waveform(np.delete(np.tile(LOOP.stream, 3), np.s_[35_000:35_500]), 80e6),
     "no signal": Waveform(np.full(500, 1 + 1j), 80e6),
+    "only one of I and Q": Waveform(LOOP.samples.real, 80e6),
     "NaN": Waveform(np.r_[LOOP.stream, np.nan], 80e6),
     "Too little": Waveform(LOOP.stream[:20], 80e6),
 }
