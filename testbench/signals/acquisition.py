@@ -84,7 +84,7 @@ def acquire(loop: Array, recording: Array, step: float, length: int, max_offset:
 def _without_lines(spectra: Array) -> Array:
     """Cut spectral lines down: a unique word repeats in every block, so it would match them all."""
     magnitude = np.abs(spectra)
-    limit = _LINE_LIMIT * np.quantile(magnitude[:8], 0.6)
+    limit = _LINE_LIMIT * np.quantile(magnitude[:: len(magnitude) // 8 + 1], 0.6) + 1e-6
     return spectra * (limit / np.maximum(magnitude, limit)).astype(np.float32)
 
 

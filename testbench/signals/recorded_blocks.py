@@ -138,7 +138,8 @@ class Stretch:
         return replace(self.format, shaping="filtered").carriers(blocks)
 
     def ideal_carriers(self, symbols: Array) -> Array:
-        return (symbols * self.rotations) @ self.format.generator_rows + self.format.word_carriers
+        rows = self.format.generator.matrix.T.astype(np.complex64)
+        return (symbols * self.rotations) @ rows + self.format.word_carriers
 
     def gains(self, response: Response) -> Array:
         """The response on the used carriers, as one row."""

@@ -111,7 +111,7 @@ class Tracker:
         heard = heard[: heard.size // cell * cell].reshape(-1, cell)
         begin, pad = lock.anchor + first, _LAGS[-1]
         model = _filtered(self._loop, taps, begin - pad, begin + heard.size + pad)
-        slope = np.convolve(model, _DIFFERENTIATOR, "valid").reshape(heard.shape)
+        slope: Array = np.convolve(model, _DIFFERENTIATOR, "valid").reshape(heard.shape)
         model = model[pad:-pad].reshape(heard.shape)
         cross, energy = _dot(model, heard), _dot(model, model).real + 1e-30
         phases = _slow_phase(cross, cell)
