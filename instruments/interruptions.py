@@ -31,7 +31,7 @@ class Interruptions:
     128 + its number. Only an error of the `graver` kind takes precedence.
     """
 
-    def __init__(self, graver: type[Exception]) -> None:
+    def __init__(self, *graver: type[Exception]) -> None:
         self._graver = graver
         self._handlers: dict[int, Callable[[int, FrameType | None], Any] | int] = {}
         self._received: int | None = None

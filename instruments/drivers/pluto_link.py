@@ -14,6 +14,7 @@ from instruments.drivers.scpi import check_timeout
 from instruments.errors import InputError, InstrumentError
 from instruments.exchange_log import ExchangeLog
 from instruments.interfaces import Identity
+from instruments.interruptions import Interruptions
 from instruments.waveform import Array
 
 PHY, DAC, ADC = "ad9361-phy", "cf-ad9361-dds-core-lpc", "cf-ad9361-lpc"
@@ -47,7 +48,10 @@ def check_address(address: str) -> None:
 
 
 class PlutoLink:
-    """Any failed exchange drops the connection, and the next one makes a new one."""
+    """Any failed exchange drops the connection, and the next one makes a new one.
+
+    Signals wait for each call to end: one raised inside pylibiio can leave a buffer half made.
+    """
 
     def __init__(self, address: str, timeout_s: float, log: ExchangeLog | None) -> None:
         check_address(address)
@@ -136,8 +140,9 @@ class PlutoLink:
     def destroy_buffers(self) -> None:
         if self._radio is not None:
             self._log.record("pluto", ">", "close any buffers")
-            self._radio.tx_destroy_buffer()
-            self._radio.rx_destroy_buffer()
+            with Interruptions():
+                self._radio.tx_destroy_buffer()
+                self._radio.rx_destroy_buffer()
 
     def _find(self, attribute: Attribute) -> Any:
         device, channel, output, name = attribute
@@ -177,17 +182,16 @@ class PlutoLink:
     @contextmanager
     def _guard(self, what: str) -> Iterator[None]:
         self._log.record("pluto", ">", what)
-        try:
-            yield
-        except BaseException as error:
-            traceback.clear_frames(error.__traceback__)  # their locals would keep a buffer open
-            self.close()
-            if isinstance(error, Exception):  # pyadi-iio raises bare Exceptions
+        with Interruptions():
+            try:
+                yield
+            except Exception as error:  # pyadi-iio raises bare ones
+                traceback.clear_frames(error.__traceback__)  # their locals keep a buffer open
+                self.close()
                 raise self.fault(
                     f"failed to {what}: {error}. Check its cable and address, and that no other "
                     "program is using it, or raise timeout_s if it is only slow."
                 ) from error
-            raise
 
 
 def _name(attribute: Attribute) -> str:

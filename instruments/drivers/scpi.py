@@ -78,8 +78,8 @@ class ScpiInstrument:
             self._log.record(self.role, "!", f"connecting to {self.address}")
             with self._exchange("the connection"):
                 link = self._link = VisaLink(self.address, self._library, self._timeout_s)
-                self._check_identity(self._query("*IDN?"))
                 self._write("*CLS")
+                self._check_identity(self._query("*IDN?"))
                 return link
         return self._link
 

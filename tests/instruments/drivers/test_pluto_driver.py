@@ -1,4 +1,5 @@
 import math
+import signal
 import sys
 
 import pytest
@@ -69,6 +70,27 @@ def test_what_it_cannot_do_is_known_beforehand(wired, tones, frequency_hz, rate_
         Waveform(tones({8: 1}).samples, rate_hz), frequency_hz, dbm
     )
     assert words in " ".join(plan.refusals)
+
+
+def test_ctrl_c_waits_until_a_buffer_is_whole(wired, tones, monkeypatch):
+    bench, made = wired("pluto"), []
+    import iio
+
+    make = iio.Buffer.__init__
+
+    def interrupted(self, *arguments):
+        signal.raise_signal(signal.SIGINT)
+        make(self, *arguments)
+        made.append(len(self))
+
+    monkeypatch.setattr(iio.Buffer, "__init__", interrupted)
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            bench.record(tones({8: 1}))
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    assert made == [4 * 1024] and not bench.path.rf_on
 
 
 def test_a_short_read_is_not_taken_for_a_capture(wired, tones):

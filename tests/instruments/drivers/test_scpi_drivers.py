@@ -161,7 +161,7 @@ def test_swapped_addresses_are_named_and_nothing_is_set(emulators):
     served.faults.watch()
     with pytest.raises(InstrumentError, match=r"N9030B.*swapped"):
         KeysightGenerator(served.analyzer.address).switch_off()
-    assert [message.text for message in served.faults.messages] == ["*IDN?"]
+    assert [message.text for message in served.faults.messages] == ["*CLS", "*IDN?"]
 
 
 def test_a_port_that_refuses_connections():
