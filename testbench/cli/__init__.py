@@ -19,7 +19,7 @@ app = typer.Typer(
 )
 
 for name, description in measure.COMMANDS.items():
-    app.command(name, help=description)(measure.command(name))
+    app.command(name, help=description, short_help=description)(measure.command(name))
 for function in (
     lab.init,
     studies.fit,
@@ -31,7 +31,7 @@ for function in (
     lab.emulate,
     lab.doctor,
 ):
-    app.command()(function)
+    app.command(short_help=function.__doc__)(function)
 
 
 def _show_version(wanted: bool) -> None:

@@ -55,6 +55,7 @@ class _BerJob(Chain):
     def tally(self, frame: int, wanted: Array) -> Tally:
         sent = self.frame(frame)
         format, rng = sent.format, np.random.default_rng([self.seed, frame])
+        noise = None if self.semi_analytic else complex_normal(rng, *sent.carriers.shape)
         faded = self.bench.channel.propagate(sent.carriers, format.system.frequencies, rng)
         energy_per_bit = format.block_energy / format.bits_per_block
         noise_powers = energy_per_bit / 10 ** (np.array(self.ebn0_db)[wanted] / 10)
@@ -64,10 +65,10 @@ class _BerJob(Chain):
             estimates = sent.detect(self.bench, faded.carriers, faded.response * sent.gain, 0.0)
             errors = format.constellation.count_errors(estimates, labels)[None]
             tally["note The channel adds no noise, so Eb/N0 has no effect."] = tally["blocks"]
-        elif self.semi_analytic:
+        elif noise is None:
             errors = self._expected(sent, faded, labels, noise_powers)
         else:
-            errors = self._counted(sent, faded, labels, noise_powers, frame)
+            errors = self._counted(sent, faded, labels, noise_powers, noise, rng)
         if faded.weights is not None:
             errors = errors * faded.weights
         sums, largest = np.zeros((wanted.size, 3)), np.zeros(wanted.size)
@@ -76,10 +77,14 @@ class _BerJob(Chain):
         return tally | {"point sums": sums, "max point errors": largest}
 
     def _counted(
-        self, sent: Frame, faded: Faded, labels: Array, noise_powers: Array, frame: int
+        self,
+        sent: Frame,
+        faded: Faded,
+        labels: Array,
+        noise_powers: Array,
+        noise: Array,
+        rng: np.random.Generator,
     ) -> Array:
-        rng = np.random.default_rng([self.seed, frame, 1])
-        noise = complex_normal(rng, *faded.carriers.shape)
         estimated = getattr(self.bench.receiver, "knowledge", "ideal") == "estimated"
         if estimated:
             smoother = _smoother(sent.format.system)

@@ -40,9 +40,13 @@ class Frame:
     output: Amplified
 
     @cached_property
+    def _sent_power(self) -> float:
+        return self.sent.mean_power
+
+    @cached_property
     def output_power(self) -> float:
         """Mean output power for a mean input power of 1, whatever this frame's bits are."""
-        power = self.output.mean_power / self.sent.mean_power
+        power = self.output.mean_power / self._sent_power
         if not 0 < power < math.inf:
             raise InputError("The amplifier's output is all zero, NaN or infinite.")
         return power
@@ -50,7 +54,7 @@ class Frame:
     @cached_property
     def carriers(self) -> Array:
         """The output's used carriers, scaled as if its mean power were 1."""
-        return self.format.carriers(self.output.samples) * np.float32(self.output_power**-0.5)
+        return self.format.carriers(self.output.samples, self.output_power**-0.5)
 
     @cached_property
     def symbols(self) -> Array:
@@ -58,18 +62,16 @@ class Frame:
 
     @cached_property
     def gain(self) -> Array:
-        """The best linear gain from the wanted carriers to `carriers`, as one row.
+        """The best linear gain from the input's carriers to `carriers`, as one row.
 
         It is one number, or for a dispersive amplifier a polynomial in frequency.
         """
         format = self.format
-        symbols = self.symbols if self.rotations is None else self.symbols * self.rotations
-        wanted = symbols @ format.generator_rows
-        if format.unique_word is not None:
-            wanted += format.word_carriers
         if not self.output.dispersive:
-            gain = np.vdot(wanted, self.carriers) / np.vdot(wanted, wanted).real
-            return np.full((1, wanted.shape[1]), gain, np.complex64)
+            match = np.vdot(self.sent.stream, self.output.stream) / self.sent.samples.size
+            gain = match / self._sent_power / math.sqrt(self.output_power)
+            return np.full((1, format.system.used.size), gain, np.complex64)
+        wanted = format.carriers(self.sent.samples)
         degree = min(_RESPONSE_DEGREE, wanted.size // 200)
         basis = np.polynomial.legendre.legvander(2 * format.system.frequencies, degree)
         power = (np.abs(wanted) ** 2).sum(axis=0)

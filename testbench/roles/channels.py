@@ -8,6 +8,7 @@ import numpy as np
 from instruments.waveform import Array
 from testbench.roles.interfaces import Channel, Faded
 from testbench.signals.deep_fades import DeepFades
+from testbench.signals.products import FixedMatrix
 from testbench.signals.randomness import complex_normal
 from testbench.signals.system import MAX_CARRIERS, require_between, require_whole
 
@@ -40,8 +41,8 @@ class RayleighChannel:
         require_between("decay", self.decay, 0, 100)
 
     def propagate(self, carriers: Array, frequencies: Array, rng: np.random.Generator) -> Faded:
-        spectra = _tap_spectra(self, frequencies.tobytes())
-        response = complex_normal(rng, len(carriers), self.taps) @ spectra
+        respond = _responder(self, frequencies.tobytes())
+        response = respond(complex_normal(rng, len(carriers), self.taps))
         return Faded(carriers * response, response)
 
     def importance_sampled(self) -> Channel:
@@ -59,6 +60,10 @@ class _FadingOften:
 
 
 @lru_cache(maxsize=4)
+def _responder(channel: RayleighChannel, frequencies: bytes) -> FixedMatrix:
+    return FixedMatrix(_tap_spectra(channel, frequencies))
+
+
 def _tap_spectra(channel: RayleighChannel, frequencies: bytes) -> Array:
     """`(taps, carriers)`: each tap's response at its RMS amplitude."""
     delays = np.arange(channel.taps)

@@ -175,7 +175,7 @@ def _unknown_key(key: str, amplifier: str | None) -> str:
 
 
 def _explain(error: ValidationError, path: Path | None, sources: Mapping[str, str]) -> str:
-    """The first fault, in the user's own terms. A misspelt key comes before the one it leaves out."""
+    """The first fault in the user's terms. A misspelt key comes before the one it leaves out."""
     fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
     parts = [part for part in fault["loc"] if isinstance(part, str)]
     amplifier = parts.pop(1) if parts[:1] == ["amplifier"] and len(parts) > 1 else None

@@ -66,7 +66,10 @@ def _ber(measured: Measured) -> Figure:
 def _sweep(results: dict[str, Any], measured: Measured) -> Figure:
     figure, (by_drive, by_power, evm) = new_figure(3)
     for scheme, sweep in measured.sweep.items():
-        style = plotting.marked(scheme) | {"markersize": 3}
+        style = plotting.marked(scheme)
+        style["markersize"] = 3
+        if scheme.startswith(("prp", "tuned")):  # gaps let a curve that lies under it show
+            style["dashes"] = (3, 2)
         backoff = [point.backoff_db for point in sweep.points]
         power = [point.distortion.output_power_db for point in sweep.points]
         aclr = [point.aclr_db for point in sweep.points]
@@ -94,12 +97,13 @@ def _transfer(results: dict[str, Any], measured: Measured) -> Figure:
         input_db = 20 * np.log10(np.abs(sent)) + rows[scheme].get("input_dbm", -backoff_db)
         gentle = np.abs(sent) < 0.6
         turn = np.exp(-1j * np.angle(np.vdot(sent[gentle], output[gentle])))
-        style = {"color": colour(scheme), "marker": ".", "markersize": 1.5, "linestyle": ""}
+        style = plotting.marked(scheme)
+        style.update(marker=".", markersize=1.5, linestyle="")
         amplitude.plot(input_db, 20 * np.log10(np.abs(output) + 1e-12), **style)
         phase.plot(input_db, np.degrees(np.angle(output / sent * turn)), **style)
     low, high = phase.get_ylim()
     phase.set_ylim(min(low, -5), max(high, 5))
-    x = f"Instantaneous input ({'dBm' if on_rig else 'dB from 0 dB back-off'})"
+    x = f"Instantaneous input ({'dBm' if on_rig else 'dB; 0 is the back-off reference'})"
     label(amplitude, x, f"Output ({power_unit(results, results['aclr'][0])})", "AM/AM")
     label(phase, x, "Phase shift from small signals (degrees)", "AM/PM")
     legend(figure, scheme_keys(list(measured.aclr)))

@@ -115,7 +115,7 @@ def keeping_first_capture(
                 record,
                 headroom_db=None,
                 center_hz=frequency_hz,
-                comment=f"{scheme} {part}, sqrt(mW) at the device's port, origin {amplifier.origin}",
+                comment=f"{scheme} {part}, sqrt(mW) at the device's port ({amplifier.origin})",
                 overwrite=True,
             )
 

@@ -66,8 +66,7 @@ class Run:
     def __init__(self, request: Request, resources: ExitStack) -> None:
         self.request, self.notes = request, list[str]()
         self._resources = resources
-        self.rig: HardwareSettings | None = None
-        self.settings = self._settle(request.settings)
+        self.settings, self.rig = self._settle(request.settings)
         named = {"run": MEASUREMENTS, "through": ("aclr",)}.get(request.command, (request.command,))
         # On a rig, BER comes with that of the capture itself, which the ACLR frames give.
         self.measurements = ("aclr", "ber") if self.rig and named == ("ber",) else named
@@ -83,12 +82,12 @@ class Run:
                 self.levels = lab.plan_levels(self.settings, self.benches, idle, self.measurements)
                 self.needs_arming = not idle.armed
 
-    def _settle(self, settings: Settings) -> Settings:
+    def _settle(self, settings: Settings) -> tuple[Settings, HardwareSettings | None]:
         """Resolve the settings, and find the rig that they or --emulate ask for."""
         command, emulate = self.request.command, self.request.emulate
         if command == "papr":  # taken at the transmitter, so no rig is involved
-            return resolve(settings, shaping="block")
-        amplifier = settings.amplifier
+            return resolve(settings, shaping="block"), None
+        amplifier, rig = settings.amplifier, None
         if emulate is not None:
             from testbench.runs.rig import emulated_rig
 
@@ -100,14 +99,14 @@ class Run:
                 amplifier = (
                     RappSettings() if stated_db is None else RappSettings(backoff_db=stated_db)
                 )
-            rig = emulated_rig(emulate, build_amplifier(amplifier), seed=settings.seed)
-            emulators = self._resources.enter_context(rig)
-            self.rig = emulators.settings
+            serving = emulated_rig(emulate, build_amplifier(amplifier), seed=settings.seed)
+            emulators = self._resources.enter_context(serving)
+            rig = emulators.settings
             rate_hz = settings.system.nyquist_rate_hz or emulators.nyquist_rate_hz
             settings = settings.with_values("system", nyquist_rate_hz=rate_hz)
             settings = settings.model_copy(update={"amplifier": amplifier})
         elif isinstance(amplifier, HardwareSettings):
-            self.rig = lab.with_reference(amplifier)
+            rig = lab.with_reference(amplifier)
             steps = settings.sweep.backoffs_db or lab.gentler_steps(amplifier)
             settings = settings.with_values("sweep", backoffs_db=steps)
             if amplifier.saturation_input_dbm is None and command in ("run", "sweep"):
@@ -121,7 +120,7 @@ class Run:
             schemes = settings.transmitter.schemes[:1]
             settings = settings.with_values("transmitter", schemes=schemes)
             settings = settings.model_copy(update={"limits": type(settings.limits)()})
-        return resolve(settings, on_rig=self.rig is not None)
+        return resolve(settings, on_rig=rig is not None), rig
 
     def _check(self) -> None:
         request, settings = self.request, self.settings

@@ -76,24 +76,20 @@ def headline(results: Results) -> str:
     if met:
         best = max(met, key=lambda row: row["output_power_at_target_db"])
         if best["power_gain_db"] is None or len(met) == 1:
-            sentences.append(
-                f"{best['scheme']} reaches {target} at {best['backoff_at_target_db']:.1f} dB "
-                f"back-off, {_cost(best)}. A gain needs both it and {BASELINE} to cross the target."
-                if best["scheme"] != BASELINE
-                else f"{BASELINE} reaches {target} at {best['backoff_at_target_db']:.1f} dB back-off."
-            )
+            backoff_db = best["backoff_at_target_db"]
+            sentences.append(f"{best['scheme']} reaches {target} at {backoff_db:.1f} dB back-off.")
         elif best["scheme"] == BASELINE:
             sentences.append(f"At {target}, no scheme gives more output power than {BASELINE}.")
         else:
             sentences.append(
-                f"At {target}, {best['scheme']} gives {best['power_gain_db']:.1f} dB more output "
+                f"At {target}, {best['scheme']} gives {best['power_gain_db']:.2f} dB more output "
                 f"power than {BASELINE}, {_cost(best)}."
             )
             free = [row for row in met if row["candidates"] == 1 and row["power_gain_db"] > 0.05]
             if free and best["candidates"] > 1:
                 row = max(free, key=lambda row: row["power_gain_db"])
                 sentences.append(
-                    f"{row['scheme']} gives {row['power_gain_db']:.1f} dB {_cost(row)}."
+                    f"{row['scheme']} gives {row['power_gain_db']:.2f} dB {_cost(row)}."
                 )
     if never := [row for row in rows if row["status"] == "never met"]:
         reached = max(worst_aclr_db(point) or 0 for row in never for point in row["points"])

@@ -12,6 +12,7 @@ from instruments.waveform import Array, Waveform
 from testbench.signals.constellation import Constellation
 from testbench.signals.fourier import block_spectra, resample_blocks, resample_frame
 from testbench.signals.generators import Generator
+from testbench.signals.products import FixedMatrix
 from testbench.signals.system import System
 
 Shaping = Literal["filtered", "block"]
@@ -95,9 +96,13 @@ class BlockFormat:
         """Gᵀ in single precision: `symbols @ generator_rows` are the used carriers."""
         return np.ascontiguousarray(self.generator.matrix.T, np.complex64)
 
+    @cached_property
+    def _synthesise(self) -> FixedMatrix:
+        return FixedMatrix(self.pulses)
+
     def nyquist_blocks(self, symbols: Array) -> Array:
         """F G d plus the unique word, `(blocks, carriers)`."""
-        blocks = symbols @ self.pulses
+        blocks = self._synthesise(symbols)
         if self.unique_word is not None:
             blocks += self.word_samples
         return blocks
@@ -115,14 +120,15 @@ class BlockFormat:
             samples = resample_frame(_prefixed(blocks, self.prefix), self.samples_per_block)
         return Waveform(samples, self.system.rate_hz)
 
-    def carriers(self, samples: Array) -> Array:
+    def carriers(self, samples: Array, gain: float = 1.0) -> Array:
         """The used carriers of a frame's blocks: G d plus `word_carriers`, if it is undistorted."""
         size = self.system.carriers
         if self.shaping == "block":
             blocks = samples[:, self._oversampled_prefix :]
         else:
             blocks = resample_frame(samples, size + self.prefix)[:, self.prefix :]
-        return block_spectra(blocks, self._bins, math.sqrt(size) / blocks.shape[1] / self._scale)
+        scale = gain * math.sqrt(size) / blocks.shape[1] / self._scale
+        return block_spectra(blocks, self._bins, scale)
 
     @property
     def _oversampled_prefix(self) -> int:

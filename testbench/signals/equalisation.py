@@ -5,7 +5,7 @@ let the columns of W span what G's do not. Then
 
     d = G⁺ (z - S W (WᴴSW)⁻¹ Wᴴ z),        (GᴴΛG)⁻¹ = G⁺ (S - S W (WᴴSW)⁻¹ WᴴS) G⁺ᴴ,
 
-which solves for Nr unknowns instead of Nd. When Nr = Nu, W may be Qᴴ, and Q S Qᴴ is Toeplitz.
+which solves for Nr unknowns instead of Nd. When Nr = Nu, W may be Qᴴ, and `toeplitz` is faster.
 Blocks so close to a spectral null that S would cost accuracy take the first formula directly.
 """
 
@@ -17,9 +17,14 @@ import numpy as np
 from instruments.errors import InputError
 from instruments.waveform import Array
 from testbench.signals.compiled import kernel
+from testbench.signals.fourier import fast_sizes
 from testbench.signals.generators import Generator
+from testbench.signals.lanes import WIDTH
+from testbench.signals.products import FixedMatrix
+from testbench.signals.toeplitz import nearest_codewords
 
 _WORST_CONDITION = 1e11  # of a system solved in double precision
+_WIDEST_SPREAD = 1e8  # mean Λ times ΣS, which bounds mean Λ over min Λ
 _WORST_TOEPLITZ = 1e4  # condition of Q Qᴴ
 _BATCH_VALUES = 1 << 19
 
@@ -35,45 +40,52 @@ class Equaliser:
             raise InputError("The columns of G are dependent, so no receiver can tell them apart.")
         self.inverse = (left[:, : self.symbols] / values @ right).conj().T
         self.complement = left[:, self.symbols :]
-        self.deepest = 1e-8
-        self.tail: Array | None = None
-        system = generator.system
-        if used - self.symbols == system.guard and generator.leaves_zeros:
-            tail = system.inverse_dft()[-system.guard :]
-            condition = np.linalg.cond(tail) ** 2
-            if condition < _WORST_TOEPLITZ:
-                self.deepest = max(self.deepest, condition / _WORST_CONDITION)
-                lags = tail * tail[0].conj()
-                self.lags = np.concatenate([lags.real, lags.imag])
-                self.tail = np.concatenate([tail.conj(), 1j * tail.conj()]).view(np.float64)
+        self.system = system = generator.system
+        self.widest_spread = _WIDEST_SPREAD
+        self.toeplitz = used - self.symbols == system.guard and generator.leaves_zeros
+        self.toeplitz &= fast_sizes(system.carriers) and used >= WIDTH
+        if self.toeplitz:
+            condition = np.linalg.cond(system.inverse_dft()[-system.guard :]) ** 2
+            self.toeplitz = condition < _WORST_TOEPLITZ
+            if self.toeplitz:
+                self.widest_spread = min(_WIDEST_SPREAD, _WORST_CONDITION / condition)
 
     def estimate(self, carriers: Array, response: Array, loading: float = 0.0) -> Array:
         """(GᴴΛG)⁻¹ Gᴴ Hᴴ y for each block."""
         carriers = np.ascontiguousarray(carriers, np.complex64)
-        response = np.ascontiguousarray(np.broadcast_to(response, carriers.shape), np.complex64)
-        z, spread, nulls = _weigh(
-            carriers.view(np.float32), response.view(np.float32), loading, self.deepest
-        )
-        if self.tail is not None:
-            solution = _levinson(self.lags @ spread.T, self.tail @ z.T)
-            correction = solution.T @ self.tail
+        if response.shape != carriers.shape:
+            response = np.array(np.broadcast_to(response, carriers.shape), order="C")
+        response = np.ascontiguousarray(response, np.complex64)
+        if self.toeplitz:
+            codewords, spreads = nearest_codewords(carriers, response, loading, self.system)
+            nulls = ~(spreads < self.widest_spread * carriers.shape[1])
+            if some_null := nulls.any():
+                codewords[nulls] = 0
         else:
-            correction = self._batched(self._correction, z.view(np.complex128), spread)
-        codewords = _correct(z, spread, correction.view(np.float64))
-        estimates = codewords.view(np.complex64) @ self._inverse_single
-        if nulls.any():
+            weights, nulls = self._weights(response, loading)
+            z = weights * carriers * response.conj().astype(np.complex128)
+            codewords = z - weights * self._batched(self._correction, z, weights)
+            codewords, some_null = codewords.astype(np.complex64), nulls.any()
+        estimates = self._invert(codewords)
+        if some_null:
             estimates[nulls] = self.solve_densely(carriers[nulls], response[nulls], loading)[0]
         return estimates
 
     def inverse_diagonal(self, response: Array, loading: float = 0.0) -> Array:
         """The diagonal of (GᴴΛG)⁻¹ for each row of `response`."""
-        response = np.ascontiguousarray(response, np.complex64)
-        parts = response.view(np.float32)
-        _, spread, nulls = _weigh(parts, parts, loading, self.deepest)
-        diagonal = spread @ self._inverse_power - self._batched(self._explained, spread)
+        weights, nulls = self._weights(response, loading)
+        diagonal = weights @ self._inverse_power - self._batched(self._explained, weights)
         if nulls.any():
             diagonal[nulls] = self.solve_densely(response[nulls], response[nulls], loading)[1]
         return diagonal
+
+    def _weights(self, response: Array, loading: float) -> tuple[Array, Array]:
+        """S, and which blocks are too near a null for it. Theirs is set to 1."""
+        powers = np.abs(response.astype(np.complex128)) ** 2 + (loading + 1e-60)
+        weights = 1 / powers
+        nulls = ~(powers.mean(axis=1) * weights.sum(axis=1) < self.widest_spread)
+        weights[nulls] = 1
+        return weights, nulls
 
     def solve_densely(
         self, carriers: Array, response: Array, loading: float = 0.0, ridge: float = 0.0
@@ -94,15 +106,15 @@ class Equaliser:
         both = self._batched(solve, carriers, response)
         return both[:, 0].astype(np.complex64), np.abs(both[:, 1])
 
-    def _correction(self, z: Array, spread: Array) -> Array:
+    def _correction(self, z: Array, weights: Array) -> Array:
         basis = self.complement
-        gram = (basis.conj().T * spread[:, None]) @ basis
+        gram = (basis.conj().T * weights[:, None]) @ basis
         return np.linalg.solve(gram, (z @ basis.conj())[..., None])[..., 0] @ basis.T
 
-    def _explained(self, spread: Array) -> Array:
+    def _explained(self, weights: Array) -> Array:
         used, checks = self.complement.shape
-        weighted = (self.complement.conj().T * spread[:, None]).reshape(-1, used)
-        rows = (weighted @ self._both).reshape(len(spread), checks, used)
+        weighted = (self.complement.conj().T * weights[:, None]).reshape(-1, used)
+        rows = (weighted @ self._both).reshape(len(weights), checks, used)
         return _eliminate(np.ascontiguousarray(rows.real), np.ascontiguousarray(rows.imag))
 
     def _batched(self, function: Callable[..., Array], *arrays: Array) -> Array:
@@ -115,8 +127,8 @@ class Equaliser:
         return np.concatenate([self.complement, self.inverse.conj().T], axis=1)
 
     @cached_property
-    def _inverse_single(self) -> Array:
-        return np.ascontiguousarray(self.inverse.T, np.complex64)
+    def _invert(self) -> FixedMatrix:
+        return FixedMatrix(self.inverse.T)
 
     @cached_property
     def _inverse_power(self) -> Array:
@@ -126,90 +138,6 @@ class Equaliser:
 @lru_cache(maxsize=1)
 def equaliser_for(generator: Generator) -> Equaliser:
     return Equaliser(generator)
-
-
-@kernel
-def _weigh(
-    carriers: Array, response: Array, loading: float, deepest: float
-) -> tuple[Array, Array, Array]:
-    """z and S, and which blocks have min Λ / mean Λ under `deepest` (their S is set to 1)."""
-    blocks, used = len(carriers), carriers.shape[1] // 2
-    z, spread = np.empty((blocks, 2 * used)), np.empty((blocks, used))
-    y, h, flat_z, s = carriers.reshape(-1), response.reshape(-1), z.reshape(-1), spread.reshape(-1)
-    powers = np.empty((blocks, used))
-    flat_powers = powers.reshape(-1)
-    for i in range(blocks * used):
-        real, imaginary = np.float64(h[2 * i]), np.float64(h[2 * i + 1])
-        flat_powers[i] = real * real + imaginary * imaginary + loading
-        s[i] = 1 / (flat_powers[i] + 1e-60)
-        flat_z[2 * i] = (y[2 * i] * real + y[2 * i + 1] * imaginary) * s[i]
-        flat_z[2 * i + 1] = (y[2 * i + 1] * real - y[2 * i] * imaginary) * s[i]
-    nulls = np.zeros(blocks, np.bool_)
-    for block in range(blocks):
-        total, inverse_total = 0.0, 0.0
-        for k in range(used):
-            total += powers[block, k]
-            inverse_total += spread[block, k]
-        if not 0 < total * inverse_total * deepest < used:
-            nulls[block] = True
-            for k in range(used):
-                spread[block, k], z[block, 2 * k], z[block, 2 * k + 1] = 1.0, 0.0, 0.0
-    return z, spread, nulls
-
-
-@kernel
-def _correct(z: Array, spread: Array, correction: Array) -> Array:
-    codewords = np.empty(z.shape, np.float32)
-    out, given, s, c = codewords.reshape(-1), z.reshape(-1), spread.reshape(-1), correction.ravel()
-    for i in range(s.size):
-        out[2 * i] = given[2 * i] - s[i] * c[2 * i]
-        out[2 * i + 1] = given[2 * i + 1] - s[i] * c[2 * i + 1]
-    return codewords
-
-
-@kernel
-def _levinson(lags: Array, given: Array) -> Array:
-    """Solve T x = b for Hermitian Toeplitz T with first column `lags`, one system per column.
-
-    Rows hold real parts, then imaginary parts. The predictor a, with T a = (error, 0, ...), grows
-    by one order at a time, and its reversed conjugate extends x.
-    """
-    size, blocks = len(lags) // 2, lags.shape[1]
-    a, old = np.zeros((2 * size, blocks)), np.zeros((2 * size, blocks))
-    x = np.zeros((2 * size, blocks))
-    inverse, k_re, k_im = np.empty(blocks), np.empty(blocks), np.empty(blocks)
-    m_re, m_im = np.empty(blocks), np.empty(blocks)
-    for b in range(blocks):
-        a[0, b], inverse[b] = 1.0, 1 / lags[0, b]
-        x[0, b], x[size, b] = given[0, b] * inverse[b], given[size, b] * inverse[b]
-    for order in range(1, size):
-        a, old = old, a
-        for b in range(blocks):
-            k_re[b], k_im[b], m_re[b], m_im[b] = 0.0, 0.0, given[order, b], given[size + order, b]
-        for i in range(order):
-            t_re, t_im = lags[order - i], lags[size + order - i]
-            a_re, a_im, x_re, x_im = old[i], old[size + i], x[i], x[size + i]
-            for b in range(blocks):
-                k_re[b] -= t_re[b] * a_re[b] - t_im[b] * a_im[b]
-                k_im[b] -= t_re[b] * a_im[b] + t_im[b] * a_re[b]
-                m_re[b] -= t_re[b] * x_re[b] - t_im[b] * x_im[b]
-                m_im[b] -= t_re[b] * x_im[b] + t_im[b] * x_re[b]
-        for b in range(blocks):
-            k_re[b] *= inverse[b]
-            k_im[b] *= inverse[b]
-            inverse[b] /= 1 - k_re[b] * k_re[b] - k_im[b] * k_im[b]
-            m_re[b] *= inverse[b]
-            m_im[b] *= inverse[b]
-        for i in range(order + 1):
-            a_re, a_im, r_re, r_im = old[i], old[size + i], old[order - i], old[size + order - i]
-            new_re, new_im, x_re, x_im = a[i], a[size + i], x[order - i], x[size + order - i]
-            for b in range(blocks):
-                real = a_re[b] + k_re[b] * r_re[b] + k_im[b] * r_im[b]
-                imaginary = a_im[b] + k_im[b] * r_re[b] - k_re[b] * r_im[b]
-                new_re[b], new_im[b] = real, imaginary
-                x_re[b] += m_re[b] * real + m_im[b] * imaginary
-                x_im[b] += m_im[b] * real - m_re[b] * imaginary
-    return x
 
 
 @kernel

@@ -5,16 +5,36 @@ than SciPy does on a frame. Other sizes go through SciPy.
 """
 
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 
 from instruments.waveform import Array
 from testbench.signals.compiled import kernel
-from testbench.signals.lanes import WIDTH, gather, load, scatter, store, times_j
+from testbench.signals.lanes import WIDTH, load, repeat, store, times_j, transpose
 
 _LARGEST_FAST_FRAME = 1 << 20
-_NO_TURNS = np.empty(0, np.complex64)
+
+
+class Plan(NamedTuple):
+    """For `fft` of one size: its roots of unity, and the place where it leaves each bin."""
+
+    roots: Array
+    places: Array
+
+
+class _Rows(NamedTuple):
+    """Where one side of `_resample_rows` lies in memory, and the turns that go with it."""
+
+    starts: Array
+    step: int
+    """From one group of eight samples in a row to the next."""
+    turns: Array
+    """For the first row of each eight, or empty for none."""
+    lane_turns: Array
+    """For each of the eight, from the first."""
+    plan: Plan
 
 
 def resample_blocks(blocks: Array, length: int) -> Array:
@@ -25,10 +45,10 @@ def resample_blocks(blocks: Array, length: int) -> Array:
     """
     blocks = np.ascontiguousarray(blocks, np.complex64)
     rows, given = blocks.shape
-    if rows % WIDTH == 0 and _fast(given, length):
-        result = np.empty((rows, length), np.complex64)
-        _resample_rows(blocks, *_plan(given), _NO_TURNS, result, *_plan(length), _NO_TURNS)
-        return result
+    if rows % WIDTH == 0 and fast_sizes(given, length):
+        result = aligned(rows * length, np.complex64)
+        _resample_rows(blocks.reshape(-1), _plain(rows, given), result, _plain(rows, length))
+        return result.reshape(rows, length)
     kept = min(given, length)
     positive, negative = (kept + 1) // 2, kept // 2
     spectra = scipy.fft.fft(blocks, norm="forward")
@@ -46,69 +66,74 @@ def resample_frame(blocks: Array, length: int) -> Array:
     """
     blocks = np.ascontiguousarray(blocks, np.complex64)
     rows, given = blocks.shape
-    if not _fast(rows, given, length) or rows * max(given, length) > _LARGEST_FAST_FRAME:
+    if not fast_sizes(rows, given, length) or rows * max(given, length) > _LARGEST_FAST_FRAME:
         return resample_blocks(blocks.reshape(1, -1), rows * length).reshape(rows, length)
-    columns, result = np.empty_like(blocks), np.empty((rows, length), np.complex64)
-    _transform_columns(blocks, columns, *_plan(rows), 1)
-    before, after = _turns(rows, given, -1), _turns(rows, length, 1)
-    _resample_rows(columns, *_plan(given), before, result, *_plan(length), after)
-    _transform_columns(result, result, *_plan(rows), -1)
-    return result
+    return _resample_frame(blocks, plan(rows), _strips(rows, given, -1), _strips(rows, length, 1))
 
 
 def block_spectra(blocks: Array, bins: Array, scale: float) -> Array:
     """`scale` times the chosen bins of each row's DFT. Negative bins count from the end."""
     blocks = np.ascontiguousarray(blocks, np.complex64)
     rows, length = blocks.shape
-    if rows % WIDTH or not _fast(length):
+    if rows % WIDTH or bins.size < WIDTH or not fast_sizes(length):
         return np.take(scipy.fft.fft(blocks), bins, axis=1) * np.float32(scale)
-    roots, places = _plan(length)
-    result = np.empty((rows, bins.size), np.complex64)
-    _row_spectra(blocks, roots, places[bins], np.full(WIDTH, scale, np.complex64), result)
-    return result
+    roots, places = plan(length)
+    return _row_spectra(blocks, roots, places[bins], np.complex64(scale))
 
 
-def _fast(*sizes: int) -> bool:
+def fast_sizes(*sizes: int) -> bool:
     return all(size >= WIDTH and size & (size - 1) == 0 for size in sizes)
 
 
 @lru_cache(maxsize=16)
-def _plan(size: int) -> tuple[Array, Array]:
-    """The roots of unity, and the place in the work buffer where `_fft` leaves each bin."""
+def plan(size: int, precision: Any = np.complex64) -> Plan:
     order = np.zeros(1, np.int64)
     while order.size < size:
         order = np.concatenate([2 * order, 2 * order + 1])
-    return np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64), order * WIDTH
+    return Plan(np.exp(-2j * np.pi * np.arange(size) / size).astype(precision), order * WIDTH)
+
+
+@lru_cache(maxsize=16)
+def _plain(rows: int, length: int) -> _Rows:
+    none = np.empty(0, np.complex64)
+    return _Rows(np.arange(rows) * length, WIDTH, none, none, plan(length))
 
 
 @lru_cache(maxsize=8)
-def _turns(rows: int, length: int, sign: int) -> Array:
-    """exp(±2πj k n / samples) / √rows, in the order in which `_resample_rows` reads them."""
-    k = np.arange(rows).reshape(-1, 1, WIDTH)
-    n = np.arange(length).reshape(1, -1, 1)
-    turns = np.exp(sign * 2j * np.pi * k * n / (rows * length)) / np.sqrt(rows)
-    return turns.astype(np.complex64).reshape(-1)
+def _strips(rows: int, length: int, sign: int) -> _Rows:
+    """Rows kept as strips eight columns wide, which `fft` transforms in place.
+
+    `sign` -1 is the side that comes out of the column DFTs, and +1 the side that goes into them.
+    """
+    n = np.arange(length) if sign < 0 else plan(length).places // WIDTH
+    angles = sign * 2j * np.pi * n / (rows * length)
+    turns = np.exp(np.outer(np.arange(0, rows, WIDTH), angles)) / np.sqrt(rows)
+    lane_turns = aligned(length * WIDTH, np.complex64)
+    lane_turns[:] = np.exp(np.outer(angles, np.arange(WIDTH))).reshape(-1)
+    starts = plan(rows).places if sign < 0 else -np.arange(rows) % rows * WIDTH
+    step = (rows + WIDTH) * WIDTH  # padded, so that strips do not share cache sets
+    return _Rows(starts, step, turns.astype(np.complex64).reshape(-1), lane_turns, plan(length))
 
 
 @kernel
-def _work_buffer(size: int) -> Array:
-    """Room for `size` vectors, each on its own cache line."""
-    memory = np.empty((size + 1) * WIDTH, np.complex64)
-    return memory[(-np.int64(memory.ctypes.data) // 8) % WIDTH :][: size * WIDTH]
+def aligned(size: int, precision: Any) -> Array:
+    """An empty array that starts on a cache line."""
+    memory = np.empty(size + WIDTH, precision)
+    return memory[-np.int64(memory.ctypes.data) % 64 // memory.itemsize :][:size]
 
 
 @kernel
-def _fft(work: Array, roots: Array) -> None:
-    """Eight DFTs in place, by radix-4 decimation in frequency. Bins end in bit-reversed order."""
-    size, span, step = work.size, work.size, 1
+def fft(work: Array, start: int, roots: Array) -> None:
+    """Eight DFTs in place from `work[start]`, by radix-4 decimation in frequency."""
+    span, step = roots.size * WIDTH, 1
+    end = start + span
     while span >= 4 * WIDTH:
         quarter = span // 4
         for offset in range(0, quarter, WIDTH):
-            k = offset // WIDTH * step
-            once, twice = gather(roots, k, 0), gather(roots, 2 * k, 0)
-            thrice = gather(roots, 3 * k, 0)
-            i = offset
-            while i < size:
+            k = np.uint64(offset // WIDTH * step)
+            once, twice, thrice = repeat(roots[k]), repeat(roots[k + k]), repeat(roots[k + k + k])
+            i = start + offset
+            while i < end:
                 a, b = load(work, i), load(work, i + quarter)
                 c, d = load(work, i + 2 * quarter), load(work, i + 3 * quarter)
                 even, odd, rest, turned = a + c, b + d, a - c, times_j(b - d)
@@ -122,69 +147,81 @@ def _fft(work: Array, roots: Array) -> None:
                 i += span
         span, step = quarter, 4 * step
     if span > WIDTH:
-        for i in range(0, size, 2 * WIDTH):
+        for i in range(start, end, 2 * WIDTH):
             a, b = load(work, i), load(work, i + WIDTH)
             store(work, i, a + b)
             store(work, i + WIDTH, a - b)
 
 
 @kernel
-def _transform_columns(
-    source: Array, target: Array, roots: Array, places: Array, direction: int
-) -> None:
-    """Unscaled DFT of each column. Reading its bins backwards (`direction` -1) inverts it."""
-    rows, length = source.shape
-    work = _work_buffer(rows)
-    for column in range(0, length, WIDTH):
-        for row in range(rows):
-            store(work, row * WIDTH, load(source, row * length + column))
-        _fft(work, roots)
-        for row in range(rows):
-            store(target, row * length + column, load(work, places[(direction * row) & (rows - 1)]))
+def _resample_frame(blocks: Array, columns: Plan, before: _Rows, after: _Rows) -> Array:
+    rows, given = blocks.shape
+    length, (roots, places) = after.plan.roots.size, columns
+    source = aligned(given // WIDTH * before.step, np.complex64)
+    for row in range(0, rows, WIDTH):
+        for strip in range(given // WIDTH):
+            for near in range(row, row + WIDTH):
+                value = load(blocks, near * given + strip * WIDTH)
+                store(source, strip * before.step + near * WIDTH, value)
+    for strip in range(given // WIDTH):
+        fft(source, strip * before.step, roots)
+    target = aligned(length // WIDTH * after.step, np.complex64)
+    _resample_rows(source, before, target, after)
+    for strip in range(length // WIDTH):
+        fft(target, strip * after.step, roots)  # its rows went in backwards, so this inverts
+    result = aligned(rows * length, np.complex64)
+    for row in range(rows):
+        for strip in range(length // WIDTH):
+            value = load(target, strip * after.step + places[row])
+            store(result, row * length + strip * WIDTH, value)
+    return result.reshape(rows, length)
 
 
 @kernel
-def _resample_rows(
-    source: Array,
-    source_roots: Array,
-    source_places: Array,
-    source_turns: Array,
-    target: Array,
-    target_roots: Array,
-    target_places: Array,
-    target_turns: Array,
-) -> None:
-    given, length = source.shape[1], target.shape[1]
+def _resample_rows(source: Array, before: _Rows, target: Array, after: _Rows) -> None:
+    reads, read_step, first_turns, first_lanes, (first_roots, first_places) = before
+    writes, write_step, last_turns, last_lanes, (last_roots, last_places) = after
+    given, length = first_roots.size, last_roots.size
     half = min(given, length) // 2
-    spectrum, work = _work_buffer(given), _work_buffer(length)
-    scale = load(np.full(WIDTH, 1 / given, np.complex64), 0)
-    for row in range(0, len(source), WIDTH):
-        for n in range(given):
-            value = gather(source, row * given + n, given)
-            if source_turns.size:
-                value = value * load(source_turns, row * given + n * WIDTH)
-            store(spectrum, n * WIDTH, value)
-        _fft(spectrum, source_roots)
-        if length > given:
-            work[:] = 0
-        for k in range(-half, half):
-            value = load(spectrum, source_places[k & (given - 1)]) * scale
+    spectrum, work = aligned(given * WIDTH, np.complex64), aligned(length * WIDTH, np.complex64)
+    in_order = np.arange(given) * WIDTH
+    scale, zero = repeat(np.complex64(1 / given)), repeat(np.complex64(0))
+    for row in range(0, reads.size, WIDTH):
+        for n in range(0, given, WIDTH):
+            transpose(source, n // WIDTH * read_step, reads, row, spectrum, 0, in_order, n)
+        _turn(spectrum, first_lanes, first_turns, row // WIDTH * given)
+        fft(spectrum, 0, first_roots)
+        for k in range(half + 1, length - half + 1):
+            store(work, k * WIDTH, zero)
+        for k in range(-half, half):  # bins laid out backwards make the next DFT an inverse one
+            value = load(spectrum, first_places[k & (given - 1)]) * scale
             store(work, (-k & (length - 1)) * WIDTH, value)
-        _fft(work, target_roots)
-        for n in range(length):
-            value = load(work, target_places[n])
-            if target_turns.size:
-                value = value * load(target_turns, row * length + n * WIDTH)
-            scatter(target, row * length + n, length, value)
+        fft(work, 0, last_roots)
+        _turn(work, last_lanes, last_turns, row // WIDTH * length)
+        for n in range(0, length, WIDTH):
+            transpose(work, 0, last_places, n, target, n // WIDTH * write_step, writes, row)
 
 
 @kernel
-def _row_spectra(source: Array, roots: Array, places: Array, scale: Array, target: Array) -> None:
-    length, bins = source.shape[1], places.size
-    work = _work_buffer(length)
-    for row in range(0, len(source), WIDTH):
-        for n in range(length):
-            store(work, n * WIDTH, gather(source, row * length + n, length))
-        _fft(work, roots)
-        for k in range(bins):
-            scatter(target, row * bins + k, bins, load(work, places[k]) * load(scale, 0))
+def _turn(work: Array, lane_turns: Array, turns: Array, first: int) -> None:
+    for n in range(lane_turns.size // WIDTH):
+        turn = load(lane_turns, n * WIDTH) * repeat(turns[np.uint64(first + n)])
+        store(work, n * WIDTH, load(work, n * WIDTH) * turn)
+
+
+@kernel
+def _row_spectra(blocks: Array, roots: Array, places: Array, scale: np.complex64) -> Array:
+    (rows, length), bins = blocks.shape, places.size
+    result, work = np.empty((rows, bins), np.complex64), aligned(length * WIDTH, np.complex64)
+    reads, writes = np.arange(WIDTH) * length, np.arange(WIDTH) * bins
+    in_order = np.arange(length) * WIDTH
+    for row in range(0, rows, WIDTH):
+        for n in range(0, length, WIDTH):
+            transpose(blocks, row * length + n, reads, 0, work, 0, in_order, n)
+        fft(work, 0, roots)
+        for place in places:
+            store(work, place, load(work, place) * repeat(scale))
+        for group in range(0, bins, WIDTH):
+            k = min(group, bins - WIDTH)  # the last group overlaps the one before
+            transpose(work, 0, places, k, result, row * bins + k, writes, 0)
+    return result

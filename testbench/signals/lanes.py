@@ -1,11 +1,14 @@
-"""Eight complex64 values as one machine vector, for compiled code.
+"""Eight complex values as one machine vector, for compiled code.
 
-numba does not vectorise loops that update several rows of one array, as an FFT does. This type
-says so outright, and LLVM splits it to suit the processor. Indices are not checked.
+numba does not vectorise loops that update several rows of one array, as an FFT does. These types
+say so outright, and LLVM splits them to suit the processor. Indices are not checked.
+
+Single-precision lanes lie in memory as a complex64 array does. Double-precision lanes hold eight
+real parts and then eight imaginary ones, so a complex128 array of them is only a work buffer.
 """
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -15,111 +18,198 @@ from numba.extending import intrinsic, models, overload, register_model
 WIDTH = 8
 
 _INDEX = ir.IntType(32)
-_FLOATS = ir.VectorType(ir.FloatType(), 2 * WIDTH)
-_PAIR = ir.DoubleType()  # one complex64, moved as a unit
-_PAIRS = ir.VectorType(_PAIR, WIDTH)
+_PAIRS = ir.VectorType(ir.DoubleType(), WIDTH)  # each complex64 moved as a unit
 _FUSE = ("contract",)
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Lanes")
+    def __init__(self, double: bool) -> None:
+        super().__init__(f"Lanes{64 if double else 32}")
+        self.double = double
+
+    @property
+    def vector(self) -> Any:
+        return ir.VectorType(ir.DoubleType() if self.double else ir.FloatType(), 2 * WIDTH)
+
+    @property
+    def parts(self) -> list[tuple[int, int]]:
+        """The lane, and 0 for real or 1 for imaginary, of each number in the vector."""
+        places = range(2 * WIDTH)
+        return [divmod(i, WIDTH)[::-1] if self.double else divmod(i, 2) for i in places]
+
+    def pick(self, builder: Any, vector: Any, which: Callable[[int], int]) -> Any:
+        """Replace each part by part `which(part)` of the same lane."""
+        parts = self.parts
+        return _shuffle(builder, vector, vector, (parts.index((n, which(p))) for n, p in parts))
+
+    def signed(self, builder: Any, vector: Any, negative: int) -> Any:
+        flipped = builder.fneg(vector)
+        order = (i + 2 * WIDTH * (part == negative) for i, (_, part) in enumerate(self.parts))
+        return _shuffle(builder, vector, flipped, order)
+
+    def times_j(self, builder: Any, vector: Any) -> Any:
+        return self.signed(builder, self.pick(builder, vector, lambda part: 1 - part), 0)
+
+    def product(self, builder: Any, left: Any, right: Any) -> Any:
+        real = self.pick(builder, right, lambda part: 0)
+        imaginary = self.signed(builder, self.pick(builder, right, lambda part: 1), 0)
+        swapped = self.pick(builder, left, lambda part: 1 - part)
+        cross = builder.fmul(swapped, imaginary, flags=_FUSE)
+        return builder.fadd(builder.fmul(left, real, flags=_FUSE), cross, flags=_FUSE)
 
 
-LANES = _Lanes()
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
+SINGLE, DOUBLE = _Lanes(False), _Lanes(True)
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, target: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), target.as_pointer())
+def _kind(element: Any) -> _Lanes:
+    return {types.complex64: SINGLE, types.complex128: DOUBLE}[element]
 
 
-def _shuffle(builder: Any, vector: Any, order: Sequence[int]) -> Any:
-    mask = ir.Constant(ir.VectorType(_INDEX, len(order)), list(order))
-    return builder.shuffle_vector(vector, vector, mask)
+def _shuffle(builder: Any, first: Any, second: Any, order: Iterable[int]) -> Any:
+    places = list(order)
+    mask = ir.Constant(ir.VectorType(_INDEX, len(places)), places)
+    return builder.shuffle_vector(first, second, mask)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, target: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), target.as_pointer())
 
 
 @intrinsic
 def load(typer: Any, array: Any, start: Any) -> Any:
-    """The eight values from flat index `start` of a contiguous complex64 array."""
+    """The lanes at flat index `start` of a contiguous array."""
+    lanes = _kind(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args, _FLOATS), align=4)
+        return builder.load(_address(context, builder, array, *args, lanes.vector), align=4)
 
-    return LANES(array, types.intp), emit
+    return lanes(array, types.intp), emit
 
 
 @intrinsic
 def store(typer: Any, array: Any, start: Any, value: Any) -> Any:
     """The inverse of `load`."""
+    lanes = _kind(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args, _FLOATS), align=4)
+        builder.store(args[2], _address(context, builder, array, *args[:2], lanes.vector), align=4)
 
-    return types.void(array, types.intp, LANES), emit
+    return types.void(array, types.intp, lanes), emit
 
 
 @intrinsic
-def gather(typer: Any, array: Any, start: Any, stride: Any) -> Any:
-    """Eight values `stride` apart. A stride of 0 repeats one value."""
+def repeat(typer: Any, value: Any) -> Any:
+    """One complex number in every lane."""
+    lanes = _kind(value)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args, _PAIR)
-        pairs = ir.Constant(_PAIRS, ir.Undefined)
-        for lane in range(WIDTH):
-            pairs = builder.insert_element(pairs, builder.load(address, align=4), _INDEX(lane))
-            address = builder.gep(address, [args[2]])
-        return builder.bitcast(pairs, _FLOATS)
+        pair = ir.Constant(ir.VectorType(lanes.vector.element, 2), ir.Undefined)
+        for part in (0, 1):
+            pair = builder.insert_element(pair, builder.extract_value(args[0], part), _INDEX(part))
+        return _shuffle(builder, pair, pair, (part for _, part in lanes.parts))
 
-    return LANES(array, types.intp, types.intp), emit
+    return lanes(value), emit
 
 
 @intrinsic
-def scatter(typer: Any, array: Any, start: Any, stride: Any, value: Any) -> Any:
-    """The inverse of `gather`."""
+def transpose(
+    typer: Any,
+    source: Any,
+    start: Any,
+    reads: Any,
+    i: Any,
+    target: Any,
+    to: Any,
+    writes: Any,
+    j: Any,
+) -> Any:
+    """Transpose 8 x 8 complex64, from rows at `start + reads[i:i+8]` to `to + writes[j:j+8]`."""
+    index = types.intp
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, signature, args, _PAIR)
-        pairs = builder.bitcast(args[3], _PAIRS)
-        for lane in range(WIDTH):
-            builder.store(builder.extract_element(pairs, _INDEX(lane)), address, align=4)
-            address = builder.gep(address, [args[2]])
+        def addresses(kinds: Any, array: Any, base: Any, table: Any, first: Any) -> Any:
+            offsets = _address(context, builder, kinds[2], table, first, base.type)
+            for row in range(WIDTH):
+                place = builder.add(base, builder.load(builder.gep(offsets, [_INDEX(row)])))
+                yield _address(context, builder, kinds[0], array, place, _PAIRS)
 
-    return types.void(array, types.intp, types.intp, LANES), emit
+        sources = list(addresses(signature.args[:4], *args[:4]))
+        targets = list(addresses(signature.args[4:], *args[4:]))
+        rows = [builder.load(address, align=4) for address in sources]
+        for step in (1, 2, 4):  # swap the off-diagonal blocks of that size
+            upper = [n - step + WIDTH if n & step else n for n in range(WIDTH)]
+            for row in (row for row in range(WIDTH) if not row & step):
+                pair = rows[row], rows[row + step]
+                rows[row] = _shuffle(builder, *pair, upper)
+                rows[row + step] = _shuffle(builder, *pair, (n + step for n in upper))
+        for row, address in zip(rows, targets, strict=True):
+            builder.store(row, address, align=4)
+
+    return types.void(source, index, reads, index, target, index, writes, index), emit
 
 
-def _emit_times_j(builder: Any, vector: Any) -> Any:
-    swapped = _shuffle(builder, vector, [part ^ 1 for part in range(2 * WIDTH)])
-    return builder.fmul(swapped, ir.Constant(_FLOATS, [-1.0, 1.0] * WIDTH), flags=_FUSE)
+@intrinsic
+def convert(typer: Any, value: Any) -> Any:
+    """The same values in the other precision."""
+    other = SINGLE if value.double else DOUBLE
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        order = [value.parts.index(part) for part in other.parts]
+        if other.double:
+            return builder.fpext(_shuffle(builder, args[0], args[0], order), other.vector)
+        narrow = builder.fptrunc(args[0], other.vector)
+        return _shuffle(builder, narrow, narrow, order)
+
+    return other(value), emit
 
 
 @intrinsic
 def times_j(typer: Any, value: Any) -> Any:
-    return LANES(LANES), lambda context, builder, signature, args: _emit_times_j(builder, args[0])
+    return value(value), lambda context, builder, _, args: value.times_j(builder, args[0])
 
 
-def _emit_product(builder: Any, left: Any, right: Any) -> Any:
-    real = _shuffle(builder, right, [part & ~1 for part in range(2 * WIDTH)])
-    imaginary = _shuffle(builder, right, [part | 1 for part in range(2 * WIDTH)])
-    return builder.fadd(
-        builder.fmul(left, real, flags=_FUSE),
-        builder.fmul(_emit_times_j(builder, left), imaginary, flags=_FUSE),
-        flags=_FUSE,
-    )
+@intrinsic
+def conjugate(typer: Any, value: Any) -> Any:
+    return value(value), lambda context, builder, _, args: value.signed(builder, args[0], 1)
 
 
-def _define(symbol: Callable[[Any, Any], Any], emit: Callable[[Any, Any, Any], Any]) -> None:
+@intrinsic
+def multiply_add(typer: Any, total: Any, factor: Any, value: Any, turned: Any) -> Any:
+    """`total + factor * value` in two fused steps, given `turned` = j `value`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result, empty = args[0], ir.Constant(total.vector, ir.Undefined)
+        for part in (0, 1):
+            one = builder.insert_element(empty, builder.extract_value(args[1], part), _INDEX(0))
+            every = _shuffle(builder, one, one, [0] * (2 * WIDTH))
+            term = builder.fmul(every, args[2 + part], flags=_FUSE)
+            result = builder.fadd(result, term, flags=_FUSE)
+        return result
+
+    return total(total, factor, total, total), emit
+
+
+def _define(symbol: Callable[[Any, Any], Any], emit: Callable[..., Any]) -> None:
     @intrinsic
     def apply(typer: Any, left: Any, right: Any) -> Any:
-        return LANES(LANES, LANES), lambda context, builder, signature, args: emit(builder, *args)
+        return left(left, left), lambda context, builder, _, args: emit(left, builder, *args)
 
     def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares the two signatures
-        return (lambda left, right: apply(left, right)) if left == right == LANES else None
+        both = isinstance(left, _Lanes) and left == right
+        return (lambda left, right: apply(left, right)) if both else None
 
     overload(symbol)(choose)
 
 
-_define(operator.add, lambda builder, left, right: builder.fadd(left, right, flags=_FUSE))
-_define(operator.sub, lambda builder, left, right: builder.fsub(left, right, flags=_FUSE))
-_define(operator.mul, _emit_product)
+def _over_real_part(lanes: _Lanes, builder: Any, left: Any, right: Any) -> Any:
+    ones = ir.Constant(lanes.vector, [1.0] * (2 * WIDTH))
+    inverse = lanes.pick(builder, builder.fdiv(ones, right), lambda part: 0)
+    return builder.fmul(left, inverse, flags=_FUSE)
+
+
+_define(operator.add, lambda lanes, builder, *pair: builder.fadd(*pair, flags=_FUSE))
+_define(operator.sub, lambda lanes, builder, *pair: builder.fsub(*pair, flags=_FUSE))
+_define(operator.mul, _Lanes.product)
+_define(operator.truediv, _over_real_part)  # only real divisors are needed

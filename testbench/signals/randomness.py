@@ -33,22 +33,26 @@ def random_bits(seed: int, blocks: int, bits_per_block: int, frame: int = 0) -> 
 def complex_normal(rng: np.random.Generator, rows: int, columns: int) -> Array:
     """Unit-power complex Gaussian values in single precision, by Box and Muller's method.
 
-    The radius takes 40 random bits, so the tail is right down to a probability of 1e-12.
+    `rng` gives one key, which SplitMix64 expands in vector lanes. The radius takes 40 of each 64
+    bits, so the tail is right down to a probability of 1e-12.
     """
-    words = rng.integers(0, 2**64, rows * columns, np.uint64)
-    uniform, angle = np.empty((2, words.size), np.float32)
-    _split(words, uniform, angle)
+    uniform, angle = _uniform_pairs(np.uint64(rng.bit_generator.random_raw()), rows * columns)
     values = np.empty((rows, columns), np.complex64)
     _join(np.log(uniform), np.cos(angle), np.sin(angle), values.reshape(-1).view(np.float32))
     return values
 
 
 @kernel
-def _split(words: Array, uniform: Array, angle: Array) -> None:
-    for i in range(words.size):
-        word = np.int64(words[i])
+def _uniform_pairs(key: np.uint64, count: int) -> tuple[Array, Array]:
+    uniform, angle = np.empty(count, np.float32), np.empty(count, np.float32)
+    for i in range(count):
+        state = key + np.uint64(i) * np.uint64(0x9E3779B97F4A7C15)
+        state = (state ^ state >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+        state = (state ^ state >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+        word = np.int64(state ^ state >> np.uint64(31))
         uniform[i] = (np.float32(word & (2**40 - 1)) + np.float32(0.5)) * np.float32(2.0**-40)
         angle[i] = np.float32(word >> 40) * np.float32(2 * math.pi / 2**24)
+    return uniform, angle
 
 
 @kernel

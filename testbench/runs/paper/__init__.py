@@ -1,0 +1,1 @@
+"""The paper's figures, and a test of each of its claims."""
