@@ -8,6 +8,8 @@ import scipy.fft
 
 from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
+from testbench.design.fourth_moment import FourthMoment
+from testbench.design.peak_sampling import carriers_to_samples
 from testbench.design.surrogate import Surrogate
 from testbench.measurements.chain import frame_blocks
 from testbench.measurements.spectrum import require_adjacent_channels
@@ -25,14 +27,16 @@ _LINEAR = 1e-9  # single precision cannot resolve the gradient of distortion wea
 class AclrObjective:
     """Gradients at successive G, each from a new frame through the amplifier."""
 
-    def __init__(self, format: BlockFormat, amplifier: Amplifier, seed: int) -> None:
+    def __init__(
+        self, format: BlockFormat, amplifier: Amplifier, seed: int, scoring_draws: int
+    ) -> None:
         system = format.system
         require_adjacent_channels(system)
         self._format, self._amplifier, self._seed = format, amplifier, seed
-        self._draws = 0
+        self._scoring_draws, self._draws = scoring_draws, 0
         self._blocks = frame_blocks(system)
-        scale = math.sqrt(system.carriers / format.block_energy)
-        self._to_samples = (system.inverse_dft().T * scale).astype(np.complex64)
+        self._to_samples = carriers_to_samples(format)
+        self._moment = FourthMoment(format)
         self._size = self._blocks * format.samples_per_block
         bins = np.fft.fftfreq(self._size, 1 / self._size).round()
         spacing = self._blocks * system.carriers
@@ -40,21 +44,28 @@ class AclrObjective:
         self._bands = [np.flatnonzero(np.abs(bins - k * spacing) <= half) for k in (-1, 0, 1)]
 
         # The plain generator peaks higher than any design, so its frame covers their amplitudes.
-        probe = replace(format, generator=plain(system)).waveform(self.draw()).stream
+        probe = replace(format, generator=plain(system)).waveform(self.draw("probe")).stream
         received = self._amplified(probe)
         self._require_distortion(probe, received)
         self.surrogate = Surrogate.fit(probe, received)
 
-    def draw(self) -> Array:
-        """A new frame's symbols, from bits that no measurement uses."""
-        self._draws += 1
+    def draw(self, name: str) -> Array:
+        """A frame's symbols, from bits that no measurement uses."""
         count = self._blocks * self._format.bits_per_block
-        data = fixed_bytes(f"design frames {self._seed} {self._draws}", -(-count // 8))
+        data = fixed_bytes(f"design frames {self._seed} {name}", -(-count // 8))
         bits = np.unpackbits(data, count=count).reshape(self._blocks, -1)
         return self._format.constellation.modulate(bits)
 
     def gradient(self, matrix: Array) -> Array:
-        return self.leakage(matrix, self.draw())[1]
+        self._draws += 1
+        return self.leakage(matrix, self.draw(f"step {self._draws}"))[1]
+
+    def rough_gradient(self, matrix: Array) -> Array:
+        return self._moment(matrix)[1]
+
+    def score(self, matrix: Array) -> float:
+        frames = (self.draw(f"scoring {index}") for index in range(self._scoring_draws))
+        return float(np.mean([self.leakage(matrix, symbols)[0] for symbols in frames]))
 
     def leakage(self, matrix: Array, symbols: Array) -> tuple[float, Array]:
         """ln(adjacent power / main power), leaning to the worse side, and ∂/∂Re G + j ∂/∂Im G."""

@@ -4,36 +4,59 @@ For independent symbols the power in a band is tr(Gᴴ K G). It depends on G G�
 every orthonormal G leaks alike. With Nr > Nu the subspace is free, and the limit has to be held.
 """
 
+import math
+from functools import lru_cache
+
 import numpy as np
-from scipy import linalg, optimize
+from scipy import fft, linalg, optimize
 
 from instruments.waveform import Array
 from testbench.design.manifold import retract, tangent
-from testbench.signals.generators import prp
+from testbench.signals.generators import Generator, prp
 from testbench.signals.system import CHANNEL_WIDTH, System
 
 _MARGIN = 0.01  # aim this share below each limit, since the constraints are only linearised
+_FLOOR = 1e-12
 _LONGEST_MOVE = 0.5
 _MAX_MOVES = 100
 
 
-def leakage_forms(system: System) -> dict[str, Array]:
-    """K for each band and shaping. Filtered shaping puts nothing in the adjacent channels."""
+def leakage_db(generator: Generator) -> dict[str, float]:
+    """The exact share of the data's power in each band, down to a floor of -120 dB."""
+    forms = _forms(generator.system)
+    return {name: 10 * math.log10(_share(form, generator.matrix)) for name, form in forms.items()}
+
+
+def _share(form: Array, matrix: Array) -> float:
+    return max(float(np.vdot(matrix, form @ matrix).real) / matrix.shape[1], _FLOOR)
+
+
+@lru_cache(maxsize=1)
+def _forms(system: System) -> dict[str, Array]:
+    """K for each shaping and band. Filtered shaping puts nothing in the adjacent channels."""
     factor = system.oversampling
-    forms = {"filtered outside": _band_form(system, 1, 0.5, 1 - CHANNEL_WIDTH)}
-    forms["block outside"] = _band_form(system, factor, factor / 2, factor - CHANNEL_WIDTH)
+    forms = {"filtered_out_of_band": _band_form(system, 1, 0.5, 1 - CHANNEL_WIDTH)}
+    forms["block_out_of_band"] = _band_form(system, factor, factor / 2, factor - CHANNEL_WIDTH)
     if factor >= 2 + CHANNEL_WIDTH:
-        forms["block lower"] = _band_form(system, factor, -1, CHANNEL_WIDTH)
-        forms["block upper"] = _band_form(system, factor, 1, CHANNEL_WIDTH)
+        forms["block_lower"] = _band_form(system, factor, -1, CHANNEL_WIDTH)
+        forms["block_upper"] = _band_form(system, factor, 1, CHANNEL_WIDTH)
     return forms
 
 
 def _band_form(system: System, factor: int, centre: float, width: float) -> Array:
-    """K for blocks oversampled by `factor`, and a band given in Nyquist rates."""
+    """K = Wᴴ T W, for W the carriers oversampled by `factor` and T the band's ideal filter.
+
+    `centre` and `width` are in Nyquist rates.
+    """
     times = np.arange(system.carriers * factor) / factor
-    waves = np.exp(2j * np.pi * np.outer(times, system.frequencies)) / np.sqrt(times.size)
     response = width / factor * np.sinc(width * times) * np.exp(2j * np.pi * centre * times)
-    return waves.conj().T @ linalg.matmul_toeplitz((response, response.conj()), waves)
+    bins = np.round(system.frequencies * system.carriers).astype(int)
+    columns = []
+    for frequencies in np.array_split(system.frequencies, bins.size // 64 + 1):
+        waves = np.exp(2j * np.pi * np.outer(times, frequencies))
+        filtered = linalg.matmul_toeplitz((response, response.conj()), waves)
+        columns.append(fft.fft(filtered, axis=0, norm="forward")[bins])
+    return np.hstack(columns)
 
 
 class LeakageLimit:
@@ -42,9 +65,9 @@ class LeakageLimit:
     def __init__(self, system: System) -> None:
         self._system = system
         free = system.redundancy > system.guard
-        forms = leakage_forms(system).values() if free else ()
+        forms = _forms(system).values() if free else ()
         reference = prp(system).matrix
-        self._forms = [form / np.vdot(reference, form @ reference).real for form in forms]
+        self._forms = [form / (_share(form, reference) * system.data_symbols) for form in forms]
 
     def held(self, matrix: Array) -> Array | None:
         """A nearby G within the limits, or None if none is found."""

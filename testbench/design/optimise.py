@@ -1,37 +1,36 @@
-"""Optimise G for PAPR, or for ACLR through an amplifier, and measure what that gained."""
+"""Optimise G for PAPR, or for ACLR through an amplifier."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from itertools import count
+from typing import Literal
 
 from instruments.errors import InputError
 from instruments.waveform import Array
 from testbench.design.aclr_objective import AclrObjective
-from testbench.design.descent import descend
+from testbench.design.descent import Objective, Search
 from testbench.design.leakage import LeakageLimit
 from testbench.design.papr_objective import PaprObjective
-from testbench.design.start import short_pulses
 from testbench.design.stored import Design
-from testbench.measurements.papr import measure_papr
+from testbench.design.summary import compare
 from testbench.measurements.runner import single_threaded
 from testbench.roles.amplifiers import RappAmplifier
-from testbench.roles.bench import Bench
 from testbench.roles.interfaces import Amplifier
 from testbench.roles.transmitters import UwOfdmTransmitter
 from testbench.signals.block_format import Shaping
-from testbench.signals.generators import Generator, nearest_orthonormal, project, prp
+from testbench.signals.generators import Generator, prp
 from testbench.signals.randomness import MAX_SEED
 from testbench.signals.system import System, require_whole
 
-Objective = Literal["papr", "aclr"]
-MAX_STEPS = 10_000_000
+MAX_STEPS = 1_000_000
+_SEARCH_SHARE = 0.95
 
 
 def design_generator(
     system: System,
     *,
     modulation: str = "16qam",
-    objective: Objective = "papr",
+    objective: Literal["papr", "aclr"] = "papr",
     amplifier: Amplifier | None = None,
     shaping: Shaping | None = None,
     unique_word: str | Sequence[complex] | Array = "zero",
@@ -39,31 +38,43 @@ def design_generator(
     seed: int = 0,
     progress: Callable[[float], None] | None = None,
 ) -> Design:
-    """Optimise an orthonormal G for `system`."""
+    """Optimise an orthonormal G that keeps the guard's zeros and leaks no more than PRP.
+
+    "papr" lowers the PAPR at CCDF 1e-3 and ignores `amplifier`; its default shaping is block.
+    "aclr" raises the worse ACLR at the output of a simulated `amplifier`, by default Rapp's; its
+    default shaping is filtered. `progress` is told the share of the work done.
+    """
     if objective not in ("papr", "aclr"):
         raise InputError(f"Unknown objective {objective!r}. Use papr or aclr.")
-    steps = 4000 if steps is None else steps
+    steps = default_steps(system) if steps is None else steps
     require_whole("steps", steps, 1, MAX_STEPS)
     require_whole("seed", seed, 0, MAX_SEED)
-    shaping = shaping or ("block" if objective == "papr" else "filtered")
-    report = progress or (lambda share: None)
+    steps, seed = int(steps), int(seed)
+    if shaping is None:
+        shaping = "block" if objective == "papr" else "filtered"
+    report, taken = progress or (lambda share: None), count(1)
+    scoring_draws = min(2 + steps // 200, 32)
+    effort = min(steps / default_steps(system), 1)
+
     with single_threaded():
         before = UwOfdmTransmitter(prp(system), None, modulation, shaping, unique_word)
+        loss: Objective
+        if objective == "papr":
+            amplifier, loss = None, PaprObjective(before.format, seed, scoring_draws)
+        else:
+            amplifier = RappAmplifier() if amplifier is None else amplifier
+            loss = AclrObjective(before.format, amplifier, seed, scoring_draws)
+        report(0.0)
         limit = LeakageLimit(system)
-        matrix = limit.held(short_pulses(system))
-        matrix = before.generator.matrix if matrix is None else matrix
-        format = replace(before.format, generator=Generator(system, matrix))
-        bench = Bench(before, amplifier or RappAmplifier())
-        goal = (
-            PaprObjective(format, seed)
-            if objective == "papr"
-            else AclrObjective(format, bench.amplifier, seed)
-        )
-        for step, matrix in enumerate(descend(system, matrix, goal.gradient, steps, limit)):
-            report((step + 1) / steps)
-        generator = Generator(system, nearest_orthonormal(project(system, matrix)))
-    summary: dict[str, Any] = {"objective": objective, "steps": int(steps), "seed": int(seed)}
-    for name, sender in (("before", before), ("after", replace(before, generator=generator))):
-        papr = measure_papr(Bench(sender))
-        summary[name] = {"papr_db": {f"1e-{k}": papr.at(10.0**-k).value for k in (1, 2, 3)}}
-    return Design(generator, modulation, summary)
+        search = Search(system, loss, limit, lambda: report(_SEARCH_SHARE * next(taken) / steps))
+        generator = Generator(system, search.run(steps, seed))
+        figures = compare(before, replace(before, generator=generator), amplifier, effort, seed)
+    report(1.0)
+    return Design(
+        generator, modulation, {"objective": objective, "steps": steps, "seed": seed, **figures}
+    )
+
+
+def default_steps(system: System) -> int:
+    """Fewer for a larger system, whose steps cost more."""
+    return max(100, round(12_000 * min(1, 64 / system.carriers) ** 1.75))

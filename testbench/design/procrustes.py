@@ -1,6 +1,6 @@
 """The paper's problem, min ‖ZC - D‖² with CᴴC = I, solved by iteration.
 
-With G = Y C, ZC is A G. The iteration takes nothing from the closed form in `prp`, and so checks it.
+With G = Y C, ZC is A G. The iteration does not use the closed form in `prp`, and so checks it.
 """
 
 import numpy as np
