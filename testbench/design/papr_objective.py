@@ -16,7 +16,7 @@ from testbench.signals.block_format import BlockFormat
 
 PROBABILITY = 1e-3
 _MOMENT_WEIGHT = 0.35
-_WIDTH = 0.03  # of the smooth threshold, in ln PAPR: 0.13 dB
+WIDTH = 0.03  # of the smooth threshold, in ln PAPR: 0.13 dB
 _SHARE_ABOVE = 0.4  # of the drawn blocks, which the tilt is steered to put above the threshold
 _TILT_RANGE = (0.1, 40.0)
 _SETTLING_DRAWS = 12
@@ -53,7 +53,7 @@ class PaprObjective:
         Here those are weighted by the slope of a logistic step at `threshold`. An orthonormal G
         leaves a block's energy alone, so only its peak counts.
         """
-        distances = (draw.ratios - threshold) / _WIDTH
+        distances = (draw.ratios - threshold) / WIDTH
         slopes = draw.weights * special.expit(distances) * special.expit(-distances)
         shares = slopes / (slopes.sum() or 1.0)
         pulls = np.where(shares > 1e-12, 2 * shares / draw.peaks, 0).astype(np.complex64)

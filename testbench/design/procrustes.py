@@ -3,8 +3,11 @@
 With G = Y C, ZC is A G. The iteration does not use the closed form in `prp`, and so checks it.
 """
 
+import math
+
 import numpy as np
 
+from instruments.errors import InputError
 from instruments.waveform import Array
 from testbench.signals.generators import (
     Generator,
@@ -17,12 +20,14 @@ from testbench.signals.generators import (
 from testbench.signals.system import System
 
 _MAX_ITERATIONS = 200
-_SETTLED = 1e-13
+_SETTLED = 1e-10
 
 
 def procrustes_cost(generator: Generator, placement: Placement = "leading") -> float:
     """‖ZC - D‖², the squared Frobenius norm."""
     head, wanted = _problem(generator.system, placement)
+    if generator.matrix.shape[1] != wanted.shape[1]:
+        raise InputError(f"G needs {wanted.shape[1]} columns, one for each data symbol.")
     return float(np.linalg.norm(head @ generator.matrix - wanted) ** 2)
 
 
@@ -36,13 +41,16 @@ def exact_prp(
     """
     head, wanted = _problem(system, placement)
     matrix = (start or plain(system)).matrix
-    residual = wanted - head @ matrix
+    if matrix.shape != (head.shape[1], wanted.shape[1]):
+        raise InputError("The start must be a generator of the same system.")
+    residual, before = wanted - head @ matrix, math.inf
     for _ in range(_MAX_ITERATIONS):
-        before = np.linalg.norm(residual)
         matrix = completed_polar(system, project(system, matrix + head.conj().T @ residual))
         residual = wanted - head @ matrix
-        if before - np.linalg.norm(residual) <= _SETTLED * before:
+        cost = float(np.linalg.norm(residual) ** 2)
+        if before - cost <= _SETTLED:
             break
+        before = cost
     return Generator(system, matrix)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from testbench.design.leakage import leakage_db
 from testbench.measurements.distortion import measure_distortion
 from testbench.measurements.papr import measure_papr
+from testbench.measurements.spectrum import Spectrum
 from testbench.roles.bench import Bench
 from testbench.roles.interfaces import Amplifier
 from testbench.roles.transmitters import UwOfdmTransmitter
@@ -35,13 +36,17 @@ def compare(
     if amplifier is not None:
         summary["amplifier"] = _described(amplifier)
         summary["aclr_blocks"] = max(round(_ACLR_CARRIERS * share), _FEWEST_ACLR_BLOCKS)
+    notes: list[str] = []
     for name, transmitter in (("before", before), ("after", after)):
         figures = _papr(Bench(transmitter), summary["papr_blocks"], seed)
         figures["leakage_db"] = leakage_db(transmitter.generator)
         if amplifier is not None:
-            figures |= _aclr(Bench(transmitter, amplifier), summary["aclr_blocks"], seed)
+            bench = Bench(transmitter, amplifier)
+            distortion = measure_distortion(bench, blocks=summary["aclr_blocks"], seed=seed)
+            figures |= _aclr(distortion.spectrum)
+            notes += distortion.conditions.notes
         summary[name] = figures
-    return summary
+    return summary | {"notes": list(dict.fromkeys(notes))}
 
 
 def _papr(bench: Bench, blocks: int, seed: int) -> dict[str, Any]:
@@ -53,14 +58,12 @@ def _papr(bench: Bench, blocks: int, seed: int) -> dict[str, Any]:
     }
 
 
-def _aclr(bench: Bench, blocks: int, seed: int) -> dict[str, Any]:
-    distortion = measure_distortion(bench, blocks=blocks, seed=seed)
-    lower, upper = distortion.spectrum.lower, distortion.spectrum.upper
+def _aclr(spectrum: Spectrum) -> dict[str, Any]:
+    lower, upper = spectrum.lower, spectrum.upper
     return {
         "aclr_lower_db": lower.value,
         "aclr_upper_db": upper.value,
         "aclr_interval_db": {"lower": [lower.low, lower.high], "upper": [upper.low, upper.high]},
-        "notes": list(distortion.conditions.notes),
     }
 
 

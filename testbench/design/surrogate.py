@@ -42,14 +42,6 @@ class Surrogate:
         gains = np.linalg.solve(gram + penalty * np.vdot(sent, sent).real, match)
         return cls(gains.reshape(len(_TAPS), _KNOTS), spacing)
 
-    def output(self, sent: Array) -> Array:
-        """The stand-in's own output, for one period."""
-        knots = np.arange(_KNOTS) * self.spacing
-        return sum(
-            np.roll(sent, delay) * np.interp(np.roll(np.abs(sent), envelope), knots, gain)
-            for (delay, envelope), gain in zip(_TAPS, self.gains, strict=True)
-        )
-
     def pull_back(self, sent: Array, gradient: Array) -> Array:
         """Turn a loss's gradient at the output into its gradient at the input `sent`."""
         reach = int(np.abs(_TAPS).max()) * 2
