@@ -10,7 +10,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from instruments.errors import InputError, InstrumentError
     from instruments.waveform import Waveform
+    from testbench.design.optimise import design_generator
+    from testbench.design.stored import load_design, tuned
     from testbench.measurements.ber import measure_ber
+    from testbench.measurements.demodulation import demodulate
     from testbench.measurements.distortion import measure_aclr, measure_distortion
     from testbench.measurements.papr import measure_papr
     from testbench.measurements.runner import Runner
@@ -34,13 +37,18 @@ if TYPE_CHECKING:
     from testbench.roles.receivers import BlueReceiver, LmmseReceiver
     from testbench.roles.reducers import Pts, Slm
     from testbench.roles.transmitters import CpOfdmTransmitter, UwOfdmTransmitter
+    from testbench.runs.export import export_waveform
+    from testbench.runs.reference import load_reference
     from testbench.signals.generators import Generator, plain, prp, systematic
     from testbench.signals.system import System
 
 _EXPORTS = {
     "instruments.errors": "InputError InstrumentError",
     "instruments.waveform": "Waveform",
+    "testbench.design.optimise": "design_generator",
+    "testbench.design.stored": "load_design tuned",
     "testbench.measurements.ber": "measure_ber",
+    "testbench.measurements.demodulation": "demodulate",
     "testbench.measurements.distortion": "measure_aclr measure_distortion",
     "testbench.measurements.papr": "measure_papr",
     "testbench.measurements.runner": "Runner",
@@ -58,6 +66,8 @@ _EXPORTS = {
     "testbench.roles.receivers": "BlueReceiver LmmseReceiver",
     "testbench.roles.reducers": "Pts Slm",
     "testbench.roles.transmitters": "CpOfdmTransmitter UwOfdmTransmitter",
+    "testbench.runs.export": "export_waveform",
+    "testbench.runs.reference": "load_reference",
     "testbench.signals.generators": "Generator plain prp systematic",
     "testbench.signals.system": "System",
 }

@@ -1,6 +1,7 @@
 """The `testbench` command. Each command imports what it needs, so that --help answers at once."""
 
 import io
+import os
 import sys
 from typing import Annotated
 
@@ -53,6 +54,7 @@ def _options(
 
 def main() -> None:
     """Exit with 1 for a failed limit, 2 for a user's mistake, and 3 for an instrument's fault."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads stall badly on a busy machine
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a legacy console lacks ± and µ

@@ -98,6 +98,7 @@ def design(
     from testbench.runs.assembly import build_amplifier, build_system, unique_word
     from testbench.runs.bench_file import load_settings
     from testbench.runs.rig_settings import HardwareSettings
+    from testbench.runs.summary import Table, decibel
 
     given = {"modulation": modulation, "shaping": shaping, "amplifier": amplifier, "seed": seed}
     settings = load_settings(bench, given | {"backoff": backoff})
@@ -130,7 +131,18 @@ def design(
     if as_json:
         print_json({"design": out, **found.summary})
         return
-    print(found.summary)
+    figures = found.summary
+    rows = {
+        f"PAPR at CCDF {level}": [figures[side]["papr_db"][level] for side in ("before", "after")]
+        for level in figures["after"]["papr_db"]
+    }
+    if goal == "aclr":
+        for side in ("lower", "upper"):
+            rows[f"ACLR {side}"] = [figures[k][f"aclr_{side}_db"] for k in ("before", "after")]
+    cells = [[name, *map(decibel, pair)] for name, pair in rows.items()]
+    caption = f"On {figures['papr_blocks']:,} blocks that the optimiser never saw."
+    print_table(Table("In simulation (dB)", ["", "PRP", "This design"], cells, caption))
+    print(f"Wrote {out}. Next: testbench run --scheme none,prp,tuned --generator {out}")
 
 
 def paper(

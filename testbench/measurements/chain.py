@@ -22,6 +22,7 @@ MAX_BLOCKS = 10**12
 _FRAME_CARRIERS = 1 << 14
 _CALIBRATION_FRAMES = 32
 _RESPONSE_DEGREE = 4
+_GAIN_BLOCKS = 64  # they fix one complex number to 33 dB below the distortion
 
 
 def frame_blocks(system: System) -> int:
@@ -40,13 +41,9 @@ class Frame:
     output: Amplified
 
     @cached_property
-    def _sent_power(self) -> float:
-        return self.sent.mean_power
-
-    @cached_property
     def output_power(self) -> float:
         """Mean output power for a mean input power of 1, whatever this frame's bits are."""
-        power = self.output.mean_power / self._sent_power
+        power = self.output.mean_power / self.sent.mean_power
         if not 0 < power < math.inf:
             raise InputError("The amplifier's output is all zero, NaN or infinite.")
         return power
@@ -62,20 +59,23 @@ class Frame:
 
     @cached_property
     def gain(self) -> Array:
-        """The best linear gain from the input's carriers to `carriers`, as one row.
+        """The best linear gain from the wanted carriers to `carriers`, as one row.
 
         It is one number, or for a dispersive amplifier a polynomial in frequency.
         """
-        format = self.format
-        if not self.output.dispersive:
-            match = np.vdot(self.sent.stream, self.output.stream) / self.sent.samples.size
-            gain = match / self._sent_power / math.sqrt(self.output_power)
-            return np.full((1, format.system.used.size), gain, np.complex64)
-        wanted = format.carriers(self.sent.samples)
+        format, dispersive = self.format, self.output.dispersive
+        some = slice(None if dispersive else _GAIN_BLOCKS)
+        symbols, carriers = format.constellation.modulate(self.bits[some]), self.carriers[some]
+        if self.rotations is not None:
+            symbols = symbols * self.rotations[some]
+        wanted = symbols @ format.generator_rows + format.word_carriers
+        if not dispersive:
+            gain = np.vdot(wanted, carriers) / np.vdot(wanted, wanted).real
+            return np.full((1, wanted.shape[1]), gain, np.complex64)
         degree = min(_RESPONSE_DEGREE, wanted.size // 200)
         basis = np.polynomial.legendre.legvander(2 * format.system.frequencies, degree)
         power = (np.abs(wanted) ** 2).sum(axis=0)
-        match = (wanted.conj() * self.carriers).sum(axis=0)
+        match = (wanted.conj() * carriers).sum(axis=0)
         terms = np.linalg.lstsq((basis.T * power) @ basis, basis.T @ match)[0]
         return (basis @ terms).astype(np.complex64)[None]
 

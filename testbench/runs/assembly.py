@@ -124,7 +124,7 @@ def resolve(settings: Settings, *, shaping: str = "filtered", on_rig: bool = Fal
     else:
         aclr, sweep, ber = 8192, 2048, 100_000
     if settings.ber.method == "semi-analytic" and not on_rig:
-        ber *= 20
+        ber *= 4
     shrink = min(1.0, 64 / system.carriers)  # longer blocks hold more samples and bits
     ber_points = list(dict.fromkeys(map(float, settings.ber.ebn0_db)))
     if (extra := settings.limits.ber_ebn0_db) is not None and extra not in ber_points:

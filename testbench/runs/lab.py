@@ -23,6 +23,7 @@ from testbench.runs.summary import Table, decibel
 FLOOR_MARGIN_DB = 10.0
 _PLANNED_FRAMES = 16  # the interlock checks any later ones as they come
 _DISAGREEMENT_DB = 1.0
+_MOST_THROUGH_GAIN_DB = 8.0  # an uncalibrated Pluto may be several dB out
 _SWEEP_STEPS_DB = range(0, 15, 2)
 
 
@@ -147,6 +148,16 @@ def cross_check(bench: Bench, blocks: int, seed: int, runner: Runner) -> Tally:
     except InstrumentError as error:
         error.add_note("This was the analyzer's own ACLR; cross_check = false in [aclr] skips it.")
         raise
+
+
+def floor_of(row: Row, *, cabled: bool) -> Row:
+    """The bench file's floor keys, from a measurement that must have had no device in it."""
+    if cabled and row["gain_db"] > _MOST_THROUGH_GAIN_DB:
+        raise InputError(
+            f"The path has {row['gain_db']:.1f} dB of gain, so this is not the rig's own floor. "
+            "Put a cable in place of the device, check both losses, and use a new --out."
+        )
+    return {"floor_aclr_db": worst_aclr_db(row), "floor_evm_db": row["evm_db"]}
 
 
 def annotate(

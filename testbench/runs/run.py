@@ -255,9 +255,7 @@ class Run:
         }
         notes = [*self.notes, *(note for found in conditions for note in found.notes)]
         if self.request.command == "through":
-            row = results["aclr"][0]
-            aclr_db = min(row["aclr_lower_db"], row["aclr_upper_db"])
-            results["floor"] = {"floor_aclr_db": aclr_db, "floor_evm_db": row["evm_db"]}
+            results["floor"] = lab.floor_of(results["aclr"][0], cabled=not self.request.emulate)
         if self.rig:
             stated = self.request.command != "through" and not self.request.emulate
             notes += lab.annotate(results, self.rig, measured.cross_checks, floor_expected=stated)

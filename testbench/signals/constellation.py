@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from scipy import special
 
 from instruments.errors import InputError
 from instruments.waveform import Array
 from testbench.signals.compiled import kernel
 
 BITS_PER_SYMBOL = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
+_LOWEST, _HIGHEST, _GRID = -6, 18, 256  # range and steps per unit of the table of tails
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,16 @@ class Constellation:
         """
         gains = np.broadcast_to(noise_gains, estimates.shape).astype(np.float64, order="C")
         axes = _axes(estimates, labels)
-        return _expected_errors(axes, labels, gains, noise_powers, self.levels, self.step)
+        return _expected_errors(axes, labels, gains, noise_powers, self.levels, self.step, _tails())
+
+
+@cache
+def _tails() -> Array:
+    """erfc(x) / 2 and its slope on a grid. A Taylor step from it is right to 1e-5 down to 1e-40."""
+    x = np.arange(_LOWEST * _GRID, _HIGHEST * _GRID + 1) / _GRID
+    table = np.stack([special.erfc(x) / 2, -np.exp(-x * x) / math.sqrt(math.pi)], axis=1)
+    table[-1] = 0
+    return table
 
 
 def _axes(estimates: Array, labels: Array) -> Array:
@@ -129,7 +141,13 @@ def _count_errors(axes: Array, labels: Array, levels: int, step: np.float32) -> 
 
 @kernel
 def _expected_errors(
-    axes: Array, labels: Array, gains: Array, noise_powers: Array, levels: int, step: float
+    axes: Array,
+    labels: Array,
+    gains: Array,
+    noise_powers: Array,
+    levels: int,
+    step: float,
+    tails: Array,
 ) -> Array:
     errors = np.zeros((noise_powers.size, len(axes)))
     margins = np.empty(axes.shape[1] * (levels - 1))
@@ -146,11 +164,15 @@ def _expected_errors(
                     _differing_bits(above, label) - _differing_bits(above - 1, label)
                 )
                 count += 1
-        nearest = max(margins.min(), 0.0)
         for point in range(noise_powers.size):
-            scale = 1 / math.sqrt(noise_powers[point])
-            reach = math.sqrt(nearest**2 + 20 * noise_powers[point])  # beyond: e^-20 of the rest
+            scale, total = 1 / math.sqrt(noise_powers[point]), 0.0
             for i in range(count):
-                if margins[i] < reach:
-                    errors[point, block] += changes[i] * 0.5 * math.erfc(margins[i] * scale)
+                x = margins[i] * scale
+                x = x if x > _LOWEST else _LOWEST
+                x = x if x < _HIGHEST else _HIGHEST
+                place = np.uint64(np.int64((x - _LOWEST) * _GRID + 0.5))
+                near = np.int64(place) / _GRID + _LOWEST
+                rest = x - near
+                total += changes[i] * (tails[place, 0] + tails[place, 1] * rest * (1 - near * rest))
+            errors[point, block] = total
     return errors

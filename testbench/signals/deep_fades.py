@@ -1,9 +1,10 @@
 """Importance sampling of Rayleigh channels.
 
-Low error rates come from rare channels that are weak over a stretch of the band. Such channels are
-drawn from a mixture of Gaussians. Each component tilts the true density by exp(-depth x P), where
-P is the channel's mean power in one window of carriers. The true density is a component too, which
-bounds every weight. The mixture knows nothing of G, so every scheme still sees the same channels.
+Low error rates come from rare channels with a deep notch a few carriers wide, which the redundancy
+cannot fill. Channels are drawn from a mixture of Gaussians, in which each component tilts the true
+density by exp(-depth x P), with P the mean power in one window of neighbouring carriers. The true
+density is a component too, which bounds every weight. The mixture knows nothing of G, so every
+scheme still sees the same channels.
 """
 
 import numpy as np
@@ -12,8 +13,9 @@ from instruments.waveform import Array
 from testbench.signals.randomness import complex_normal
 
 _TRUE_SHARE = 0.2
-_WIDTHS = (0.125, 0.25, 0.5, 1.0)  # of the used band
-_DEPTHS = (4.0, 16.0, 64.0, 256.0, 1024.0)
+_WIDTHS = (1, 2, 3, 4, 7)  # carriers
+_DEPTHS = np.array([60, 600, 6e3, 6e4, 2e6], np.float32)
+_MOST_PLACES = 256
 
 
 class DeepFades:
@@ -21,40 +23,32 @@ class DeepFades:
 
     def __init__(self, tap_spectra: Array, frequencies: Array) -> None:
         self.tap_spectra = tap_spectra
-        spectra = tap_spectra.astype(np.complex128)
-        windows = _windows(frequencies)
-        pairs = [np.linalg.eigh((spectra * window) @ spectra.conj().T) for window in windows]
-        values = np.maximum([pair.eigenvalues for pair in pairs], 0)
-        self.axes = np.array([pair.eigenvectors.conj().T for pair in pairs], np.complex64)
-        self.windows = windows.T
-        self.depths = np.array(_DEPTHS)
-        precision = 1 + self.depths[:, None] * values[:, None]  # (windows, depths, taps)
-        self.spreads = (precision**-0.5).astype(np.float32)
-        self.log_determinants = np.log(precision).sum(axis=2)
+        used, order, reach = frequencies.size, np.argsort(frequencies), np.arange(max(_WIDTHS))
+        starts = np.arange(0, used, -(-used // _MOST_PLACES))
+        members = np.tile(order[(starts[:, None] + reach) % used], (len(_WIDTHS), 1))
+        widths = np.repeat(_WIDTHS, starts.size)[:, None]
+        shares = (reach < widths) / widths
+        self.windows = np.zeros((used, len(members)), np.float32)
+        np.add.at(self.windows, (members, np.arange(len(members))[:, None]), shares)
+        # P = Σ values² |h axes|², so the tilt shrinks h along those axes and leaves the rest.
+        columns = tap_spectra.T[members] * np.sqrt(shares)[..., None]
+        axes, values, _ = np.linalg.svd(columns.transpose(0, 2, 1), full_matrices=False)
+        precisions = 1 + _DEPTHS[:, None, None] * values**2  # (depths, windows, axes)
+        self.axes, self.shrinks = axes, 1 - precisions**-0.5
+        self.log_determinants = np.log(precisions).sum(axis=2).astype(np.float32)
 
     def draw(self, rng: np.random.Generator, blocks: int) -> tuple[Array, Array]:
         """Responses, and each one's true density over the mixture's."""
         taps = complex_normal(rng, blocks, len(self.tap_spectra))
-        tilted = rng.random(blocks) >= _TRUE_SHARE
-        window = rng.integers(len(self.axes), size=blocks)[tilted]
-        depth = rng.integers(self.depths.size, size=blocks)[tilted]
-        taps[tilted] = ((taps[tilted] * self.spreads[window, depth])[:, None] @ self.axes[window])[
-            :, 0
-        ]
+        tilted = rng.random((blocks, 1)) >= _TRUE_SHARE
+        window = rng.integers(len(self.axes), size=blocks)
+        shrinks = self.shrinks[rng.integers(_DEPTHS.size, size=blocks), window] * tilted
+        axes = self.axes[window]
+        along = np.einsum("bt,bta->ba", taps, axes) * shrinks
+        taps -= np.einsum("ba,bta->bt", along, axes.conj())
         response = taps @ self.tap_spectra
-        powers = np.abs(response).astype(np.float64) ** 2 @ self.windows
-        exponents = self.log_determinants - powers[..., None] * self.depths
-        ratios = np.exp(np.clip(exponents, -50, 600)).mean(axis=(1, 2))
-        return response, 1 / (_TRUE_SHARE + (1 - _TRUE_SHARE) * ratios)
-
-
-def _windows(frequencies: Array) -> Array:
-    """Rows that average neighbouring carriers, overlapping, and running over the band's edges."""
-    place = (np.argsort(np.argsort(frequencies)) + 0.5) / frequencies.size
-    rows = []
-    for width in _WIDTHS:
-        for centre in np.arange(0, 1, width / 2) if width < 1 else [0.5]:
-            inside = np.abs((place - centre + 0.5) % 1 - 0.5) <= width / 2
-            if inside.any():
-                rows.append(inside / inside.sum())
-    return np.array(rows)
+        powers = np.abs(response) ** 2 @ self.windows
+        ratios = np.zeros(blocks)
+        for depth, log_determinants in zip(_DEPTHS, self.log_determinants, strict=True):
+            ratios += np.exp(np.clip(log_determinants - depth * powers, -40, 75)).mean(axis=1)
+        return response, 1 / (_TRUE_SHARE + (1 - _TRUE_SHARE) * ratios / _DEPTHS.size)

@@ -113,9 +113,12 @@ class Equaliser:
 
     def _explained(self, weights: Array) -> Array:
         used, checks = self.complement.shape
-        weighted = (self.complement.conj().T * weights[:, None]).reshape(-1, used)
-        rows = (weighted @ self._both).reshape(len(weights), checks, used)
-        return _eliminate(np.ascontiguousarray(rows.real), np.ascontiguousarray(rows.imag))
+        if checks * used**2 <= _BATCH_VALUES:
+            rows = weights @ self._table
+        else:
+            weighted = (self.complement.conj().T * weights[:, None]).reshape(-1, used)
+            rows = _planar(weighted @ self._both)
+        return _eliminate(rows.reshape(len(weights), checks, 2, used))
 
     def _batched(self, function: Callable[..., Array], *arrays: Array) -> Array:
         step = max(1, _BATCH_VALUES // len(self.matrix) ** 2)
@@ -127,6 +130,12 @@ class Equaliser:
         return np.concatenate([self.complement, self.inverse.conj().T], axis=1)
 
     @cached_property
+    def _table(self) -> Array:
+        """Each carrier's part of WᴴS [W | G⁺ᴴ], which is linear in S."""
+        parts = self.complement.conj()[:, :, None] * self._both[:, None]
+        return _planar(parts).reshape(len(parts), -1)
+
+    @cached_property
     def _invert(self) -> FixedMatrix:
         return FixedMatrix(self.inverse.T)
 
@@ -135,26 +144,36 @@ class Equaliser:
         return np.abs(self.inverse.T) ** 2
 
 
+def _planar(rows: Array) -> Array:
+    return np.stack([rows.real, rows.imag], axis=-2)
+
+
 @lru_cache(maxsize=1)
 def equaliser_for(generator: Generator) -> Equaliser:
     return Equaliser(generator)
 
 
 @kernel
-def _eliminate(real: Array, imaginary: Array) -> Array:
-    """diag(Bᴴ A⁻¹ B) for each [A | B] with A Hermitian and positive, by Gaussian elimination."""
-    blocks, size, width = real.shape
-    diagonal = np.zeros((blocks, width - size))
+def _eliminate(rows: Array) -> Array:
+    """diag(Bᴴ A⁻¹ B) for each [A | B] with A Hermitian and positive, by Gaussian elimination.
+
+    `rows` is `(blocks, row, real or imaginary, column)`.
+    """
+    blocks, size, _, width = rows.shape
+    diagonal = np.zeros((blocks, width))
+    real, imaginary = np.empty((size, width)), np.empty((size, width))
+    new_real, new_imaginary, inverses = np.empty(width), np.empty(width), np.empty(size)
     for block in range(blocks):
-        for pivot in range(size):
-            p_re, p_im = real[block, pivot], imaginary[block, pivot]
-            inverse = 1 / p_re[pivot]
-            for i in range(width - size):
-                diagonal[block, i] += (p_re[size + i] ** 2 + p_im[size + i] ** 2) * inverse
-            for row in range(pivot + 1, size):
-                f_re, f_im = p_re[row] * inverse, -p_im[row] * inverse
-                r_re, r_im = real[block, row], imaginary[block, row]
+        for row in range(size):
+            for i in range(width):
+                new_real[i], new_imaginary[i] = rows[block, row, 0, i], rows[block, row, 1, i]
+            for pivot in range(row):
+                a, b = real[pivot, row] * inverses[pivot], imaginary[pivot, row] * inverses[pivot]
                 for i in range(width):
-                    r_re[i] -= f_re * p_re[i] - f_im * p_im[i]
-                    r_im[i] -= f_re * p_im[i] + f_im * p_re[i]
-    return diagonal
+                    new_real[i] -= a * real[pivot, i] + b * imaginary[pivot, i]
+                    new_imaginary[i] -= a * imaginary[pivot, i] - b * real[pivot, i]
+            inverse = inverses[row] = 1 / new_real[row]
+            for i in range(width):
+                real[row, i], imaginary[row, i] = new_real[i], new_imaginary[i]
+                diagonal[block, i] += (new_real[i] ** 2 + new_imaginary[i] ** 2) * inverse
+    return diagonal[:, size:]

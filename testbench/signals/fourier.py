@@ -219,9 +219,9 @@ def _row_spectra(blocks: Array, roots: Array, places: Array, scale: np.complex64
         for n in range(0, length, WIDTH):
             transpose(blocks, row * length + n, reads, 0, work, 0, in_order, n)
         fft(work, 0, roots)
-        for place in places:
-            store(work, place, load(work, place) * repeat(scale))
         for group in range(0, bins, WIDTH):
             k = min(group, bins - WIDTH)  # the last group overlaps the one before
             transpose(work, 0, places, k, result, row * bins + k, writes, 0)
+        for i in range(row * bins, (row + WIDTH) * bins, WIDTH):
+            store(result, i, load(result, i) * repeat(scale))
     return result

@@ -83,7 +83,9 @@ def load(typer: Any, array: Any, start: Any) -> Any:
     lanes = _kind(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args, lanes.vector), align=4)
+        return builder.load(
+            _address(context, builder, array, args[0], args[1], lanes.vector), align=4
+        )
 
     return lanes(array, types.intp), emit
 
@@ -94,7 +96,8 @@ def store(typer: Any, array: Any, start: Any, value: Any) -> Any:
     lanes = _kind(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, *args[:2], lanes.vector), align=4)
+        address = _address(context, builder, array, args[0], args[1], lanes.vector)
+        builder.store(args[2], address, align=4)
 
     return types.void(array, types.intp, lanes), emit
 

@@ -1,0 +1,104 @@
+"""The measuring commands on emulated rigs."""
+
+import json
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+
+from testbench import RappAmplifier
+from testbench.runs.rig import emulated_rig
+
+QUICK = "--scheme none,prp-pts --blocks 64"
+
+
+@pytest.fixture
+def rig(cli):
+    with emulated_rig("keysight", RappAmplifier()) as emulators:
+        yield emulators
+
+
+def write_bench(rig, more="", **changes):
+    text = rig.settings.model_copy(update=changes).to_toml() + more
+    Path("b.toml").write_text(text, encoding="utf-8")
+
+
+def test_run_on_a_rig_gives_levels_captures_and_a_model(cli):
+    direct = cli(f"aclr {QUICK} --json").json["results"]
+    results = cli(f"run {QUICK} --emulate rs --backoffs 6,12 --ebn0 12 --out a --json").json
+    assert results["origin"] == "emulated"
+    assert set(results["instruments"]) == {"source", "analyzer"}
+    for found, expected in zip(results["aclr"], direct, strict=True):
+        assert found["aclr_lower_db"] == pytest.approx(expected["aclr_lower_db"], abs=0.3)
+        assert found["analyzer_aclr_lower_db"] == pytest.approx(found["aclr_lower_db"], abs=0.5)
+        assert found["input_dbm"] == results["aclr"][0]["input_dbm"]
+    assert results["ber"][1]["direct_ber"]["errors"] == 0 < results["ber"][1]["points"][0]["errors"]
+    assert results["sweep"][1]["power_gain_db"] == pytest.approx(2.1, abs=0.5)
+    assert "OUTP1 ON" in Path("a/exchanges.log").read_text(encoding="utf-8")
+    assert "not a real measurement" in Path("a/report.html").read_text(encoding="utf-8")
+    records = "a/captures/none-input.sigmf-meta a/captures/none-output.sigmf-meta"
+    assert cli(f"fit {records} --out m.json --json").json["nmse_db"] < -40
+
+
+def test_a_dry_run_plans_without_rf(cli, rig):
+    write_bench(rig)
+    levels = cli(f"sweep b.toml {QUICK} --dry-run --json").json["levels"]
+    assert max(row["input_dbm"] for row in levels) == rig.settings.saturation_input_dbm - 5
+    assert rig.path.greatest_device_dbm == float("-inf")
+    assert [path.name for path in Path().iterdir()] == ["b.toml"]
+
+
+def test_one_step_over_the_limit_stops_the_sweep_before_any_rf(cli, rig):
+    write_bench(rig, max_device_input_dbm=-22.0)
+    done = cli(f"sweep b.toml {QUICK} --backoffs 20,10,2")
+    assert done.status == 2
+    assert "2 dB back-off" in done.err
+    assert rig.path.greatest_device_dbm == float("-inf")
+
+
+def test_a_result_near_the_rigs_floor_is_flagged(cli, rig):
+    assert cli("through --emulate rs --blocks 64 --json").json["floor"]["floor_aclr_db"] > 50
+    write_bench(rig, floor_aclr_db=41.0, floor_evm_db=-50.0)
+    assert "not the rig's own floor" in cli("through b.toml --blocks 64").err
+    done = cli(f"aclr b.toml {QUICK} --json")
+    assert [row["near_floor"] for row in done.json["results"]] == [[], ["aclr"]]
+    assert "floor of 41.0 dB" in done.err
+
+
+def test_a_drive_in_dbm_is_enough_for_a_sweep(cli, rig):
+    write_bench(rig, drive_dbm=-31.0, backoff_db=None, saturation_input_dbm=None)
+    points = cli("sweep b.toml --scheme none --blocks 32 --json").json["results"][0]["points"]
+    assert [point["input_dbm"] for point in points] == pytest.approx(range(-31, -46, -2))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM"])
+def test_a_signal_leaves_rf_off_and_the_run_resumable(cli, start, rig, stop):
+    write_bench(rig)
+    line = f"sweep b.toml {QUICK} --backoffs 6,8,10,12 --out a --arm --json"
+    process = start(line, until="a/progress/total-*")
+    while not rig.path.rf_on and process.poll() is None:
+        pass
+    process.send_signal(getattr(signal, stop))
+    assert process.wait() != 0
+    assert not rig.path.rf_on
+    kept = json.loads(Path("a/progress/total-sweep_none_at_12_dB.json").read_text(encoding="utf-8"))
+    assert kept["finished"]
+    first = Path("a/exchanges.log").read_text(encoding="utf-8")
+    assert cli(line, "--resume").json["results"][1]["status"] == "met"
+    later = Path("a/exchanges.log").read_text(encoding="utf-8").removeprefix(first)
+    assert 0 < later.count("POW -31") <= first.count("POW -31")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
+def test_served_emulators_need_arming_like_real_instruments(cli, start):
+    server = start("emulate rs --out b.toml", until="b.toml")
+    assert "RF is off" in cli("doctor b.toml").out
+    assert "--arm" in cli(f"aclr b.toml {QUICK}").err
+    assert cli(f"aclr b.toml {QUICK} --arm --json").json["origin"] == "emulated"
+    bench = Path("b.toml").read_text(encoding="utf-8")
+    server.terminate()
+    assert "RF was left off" in server.communicate()[1]
+    Path("b.toml").write_text(bench, encoding="utf-8")
+    assert cli(f"aclr b.toml {QUICK} --arm --out gone").status == cli("doctor b.toml").status == 3
