@@ -37,8 +37,10 @@ if TYPE_CHECKING:
     from testbench.roles.receivers import BlueReceiver, LmmseReceiver
     from testbench.roles.reducers import Pts, Slm
     from testbench.roles.transmitters import CpOfdmTransmitter, UwOfdmTransmitter
+    from testbench.runs.bench_file import load_settings
     from testbench.runs.export import export_waveform
     from testbench.runs.reference import load_reference
+    from testbench.runs.rig import emulated_rig, open_hardware
     from testbench.signals.generators import Generator, plain, prp, systematic
     from testbench.signals.system import System
 
@@ -66,8 +68,10 @@ _EXPORTS = {
     "testbench.roles.receivers": "BlueReceiver LmmseReceiver",
     "testbench.roles.reducers": "Pts Slm",
     "testbench.roles.transmitters": "CpOfdmTransmitter UwOfdmTransmitter",
+    "testbench.runs.bench_file": "load_settings",
     "testbench.runs.export": "export_waveform",
     "testbench.runs.reference": "load_reference",
+    "testbench.runs.rig": "emulated_rig open_hardware",
     "testbench.signals.generators": "Generator plain prp systematic",
     "testbench.signals.system": "System",
 }

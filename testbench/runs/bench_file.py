@@ -38,8 +38,9 @@ OPTION_KEYS = {
 }
 
 
-def load_settings(path: Path | None, options: Mapping[str, Any] | None = None) -> Settings:
+def load_settings(file: str | Path | None, options: Mapping[str, Any] | None = None) -> Settings:
     """The settings in a bench file, or the defaults, with `options` laid over them."""
+    path = None if file is None else Path(file)
     given = {name: value for name, value in (options or {}).items() if value is not None}
     table = _read_table(path) if path else {}
     amplifier = table.setdefault("amplifier", {})

@@ -94,12 +94,12 @@ class RunFolder:
         try:
             yield
         except BaseException as error:
-            if self.measured_something:
+            if not (self.measured_something or _holds_something(self.path / "captures")):
+                shutil.rmtree(self.progress, ignore_errors=True)
+            elif not isinstance(error, InputError):  # which the same settings would meet again
                 error.add_note(
                     f"Finished points are kept. Continue with --out {self.path} --resume"
                 )
-            elif not _holds_something(self.path / "captures"):
-                shutil.rmtree(self.progress, ignore_errors=True)
             raise
 
     @property

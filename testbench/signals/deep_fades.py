@@ -12,7 +12,7 @@ import numpy as np
 from instruments.waveform import Array
 from testbench.signals.randomness import complex_normal
 
-_TRUE_SHARE = 0.2
+_TRUE_SHARE = 0.5  # error floors come from ordinary channels
 _WIDTHS = (1, 2, 3, 4, 7)  # carriers
 _DEPTHS = np.array([60, 600, 6e3, 6e4, 2e6], np.float32)
 _MOST_PLACES = 256

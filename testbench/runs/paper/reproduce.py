@@ -24,7 +24,9 @@ _FILES = (
     "procrustes.csv",
     *(f"{name}.{kind}" for name in FIGURES for kind in ("png", "pdf", "csv")),
 )
-_MEASUREMENTS = 170  # about; it only paces the progress bar
+# Rough costs of each kind of measurement, which only pace the progress bar.
+_SECONDS = {"ber": 7.0, "floor": 2.5, "linear-ber": 1.3, "papr": 0.5, "spectrum": 1.0}
+_TOTAL_SECONDS = 165
 
 
 def reproduce(
@@ -41,8 +43,8 @@ def reproduce(
     shares: dict[str, float] = {}
 
     def report(name: str, share: float) -> None:
-        shares[name] = share
-        progress(name, min(sum(shares.values()) / _MEASUREMENTS, 1))
+        shares[name] = share * _SECONDS.get(name.split()[0], 0.3)
+        progress(name, min(sum(shares.values()) / _TOTAL_SECONDS, 1))
 
     with folder.claimed():
         choices = variants(modulation)

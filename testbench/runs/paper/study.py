@@ -24,10 +24,11 @@ REDUNDANCIES = (16, 20, 24, 28)
 FLOOR_EBN0_DB = 60.0
 _CURVE_EBN0_DB = tuple(range(0, 41, 2))
 _PAPR_BLOCKS = 300_000
-_SPECTRUM_BLOCKS = 16_384
-_CURVE_BLOCKS = 300_000
+_SPECTRUM_BLOCKS = 40_000
+_CURVE_BLOCKS = 250_000
+_LINEAR_CURVE_BLOCKS = 50_000
 _FLOOR_BLOCKS = 2_500_000  # with no error, these bound 16-QAM's BER below 1e-7
-_OTHER_FLOOR_BLOCKS = 400_000
+_OTHER_FLOOR_BLOCKS = 250_000
 
 
 @dataclass(frozen=True)
@@ -94,8 +95,9 @@ class Study:
 
     def curve(self, choices: Choices, scheme: str, *, linear: bool) -> tuple[BerPoint, ...]:
         kind = "linear-ber" if linear else "ber"
-        options = {"ebn0_db": _CURVE_EBN0_DB, "method": "semi-analytic", "precision": 0.15}
-        return self._ber(kind, choices, scheme, _CURVE_BLOCKS, options)
+        options = {"ebn0_db": _CURVE_EBN0_DB, "method": "semi-analytic", "precision": 0.05}
+        cap = _LINEAR_CURVE_BLOCKS if linear else _CURVE_BLOCKS
+        return self._ber(kind, choices, scheme, cap, options)
 
     def linear_ber(self, choices: Choices, scheme: str, ebn0_db: float) -> BerPoint:
         options = {"ebn0_db": [ebn0_db], "method": "semi-analytic", "precision": 0.03}
