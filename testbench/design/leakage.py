@@ -8,17 +8,17 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft, linalg, optimize
+from scipy import fft, linalg
 
 from instruments.waveform import Array
 from testbench.design.manifold import retract, tangent
-from testbench.signals.generators import Generator, prp
+from testbench.signals.generators import Generator
 from testbench.signals.system import CHANNEL_WIDTH, System
 
 _MARGIN = 0.01  # aim this share below each limit, since the constraints are only linearised
 _FLOOR = 1e-12
-_LONGEST_MOVE = 0.5
-_MAX_MOVES = 100
+_LONGEST_MOVE = 0.2
+_MAX_MOVES = 30
 
 
 def leakage_db(generator: Generator) -> dict[str, float]:
@@ -60,33 +60,24 @@ def _band_form(system: System, factor: int, centre: float, width: float) -> Arra
 
 
 class LeakageLimit:
-    """Moves G the least distance that brings every band's power down to PRP's."""
+    """Keeps the power in every band at or below that of a `reference` generator."""
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        free = system.redundancy > system.guard
-        forms = _forms(system).values() if free else ()
-        reference = prp(system).matrix
-        self._forms = [form / (_share(form, reference) * system.data_symbols) for form in forms]
+    def __init__(self, reference: Generator) -> None:
+        self._system = system = reference.system
+        forms = _forms(system).values() if system.redundancy > system.guard else ()
+        count = system.data_symbols
+        self._forms = [form / (_share(form, reference.matrix) * count) for form in forms]
 
     def held(self, matrix: Array) -> Array | None:
-        """A nearby G within the limits, or None if none is found."""
+        """A nearby G within the limits, by Newton steps on the worst band; None if they fail."""
         for _ in range(_MAX_MOVES):
             images = [form @ matrix for form in self._forms]
-            ratios = np.array([np.vdot(matrix, image).real for image in images])
-            if (ratios <= 1).all():
+            ratios = [float(np.vdot(matrix, image).real) for image in images]
+            if max(ratios, default=0) <= 1:
                 return matrix
-            normals = np.array([tangent(self._system, matrix, 2 * image) for image in images])
-            move = _shortest_move(normals, ratios - 1 + _MARGIN)
-            length = max(float(np.linalg.norm(move)), _LONGEST_MOVE)
-            matrix = retract(matrix + move * (_LONGEST_MOVE / length))
+            worst = int(np.argmax(ratios))
+            normal = tangent(self._system, matrix, 2 * images[worst])
+            slope = float(np.linalg.norm(normal)) + 1e-30
+            distance = min((ratios[worst] - 1 + _MARGIN) / slope, _LONGEST_MOVE)
+            matrix = retract(matrix - normal * (distance / slope))
         return None
-
-
-def _shortest_move(normals: Array, excess: Array) -> Array:
-    """The least move m with Re <normal, m> ≤ -excess for each constraint, from the dual problem."""
-    flat = normals.reshape(len(normals), -1)
-    gram = (flat.conj() @ flat.T).real
-    root = np.linalg.cholesky(gram + np.diag(1e-6 * gram.diagonal() + 1e-12))
-    multipliers = optimize.nnls(root.T, np.linalg.solve(root, excess))[0]
-    return -np.tensordot(multipliers, normals, 1)

@@ -65,7 +65,7 @@ def design_generator(
             amplifier = RappAmplifier() if amplifier is None else amplifier
             loss = AclrObjective(before.format, amplifier, seed, scoring_draws)
         report(0.0)
-        limit = LeakageLimit(system)
+        limit = LeakageLimit(before.generator)
         search = Search(system, loss, limit, lambda: report(_SEARCH_SHARE * next(taken) / steps))
         generator = Generator(system, search.run(steps, seed))
         figures = compare(before, replace(before, generator=generator), amplifier, effort, seed)

@@ -7,6 +7,7 @@ import pytest
 from testbench import (
     Amplified,
     Bench,
+    Generator,
     InputError,
     LinearAmplifier,
     RappAmplifier,
@@ -14,13 +15,12 @@ from testbench import (
     UwOfdmTransmitter,
     measure_aclr,
     measure_papr,
-    Generator,
+    plain,
     prp,
 )
 from testbench.design.leakage import LeakageLimit, leakage_db
 from testbench.design.optimise import design_generator
 from testbench.design.stored import load_design
-from testbench.signals.generators import project
 
 SMALL = System(16)
 
@@ -79,18 +79,17 @@ def test_exact_leakage_is_what_the_spectrum_measures():
     assert exact["filtered_out_of_band"] == pytest.approx(filtered.out_of_band_db, abs=0.2)
 
 
-def test_a_generator_that_leaks_more_than_prp_is_brought_to_the_limit():
-    system = System(redundancy=24)
-    limits = leakage_db(prp(system))
+def test_a_generator_that_leaks_too_much_is_brought_to_the_limit():
+    system = System(redundancy=28)
+    limits = leakage_db(plain(system))
 
     def excess_db(matrix):
         levels = leakage_db(Generator(system, matrix))
         return max(levels[band] - limits[band] for band in limits)
 
-    edges = project(system, np.diag(np.abs(system.frequencies) ** 2))
-    leaky = np.linalg.svd(edges)[0][:, : system.data_symbols]
+    leaky = prp(system).matrix
     assert excess_db(leaky) > 1
-    assert -0.2 < excess_db(LeakageLimit(system).held(leaky)) <= 0
+    assert -0.2 < excess_db(LeakageLimit(plain(system)).held(leaky)) <= 0
 
 
 @pytest.mark.parametrize("objective", ["papr", "aclr"])
