@@ -48,7 +48,11 @@ class Detail:
     """Some input samples, and the output samples that they became."""
 
 
+@dataclass(frozen=True, eq=False)
 class DistortionJob(Chain):
+    psd_bins: int = 1024
+    """For each Nyquist rate of span."""
+
     def tally(self, frame: int, wanted: Array) -> Tally:
         return self.measure(self.frame(frame))[0]
 
@@ -57,7 +61,8 @@ class DistortionJob(Chain):
         estimates = frame.detect(self.bench, frame.carriers, frame.gain, 0.0)
         errors = constellation.count_errors(estimates, constellation.labels(frame.bits))
         wrong = (np.abs(estimates - frame.symbols) ** 2).sum(axis=1)
-        tally = frame.conditions() | spectrum_tally(frame.output.samples, "output", system)
+        tally = frame.conditions()
+        tally |= spectrum_tally(frame.output.samples, "output", system, self.psd_bins)
         tally["evm"] = ratio_sums(wrong, (np.abs(frame.symbols) ** 2).sum(axis=1))
         tally["power"] = np.array(frame.output.mean_power * len(frame.bits))
         tally["errors"] = np.array([errors.sum(), errors @ errors])
@@ -85,7 +90,7 @@ class DistortionJob(Chain):
 class _DetailJob(DistortionJob):
     def measure(self, frame: Frame) -> tuple[Tally, Array]:
         tally, estimates = super().measure(frame)
-        tally |= spectrum_tally(frame.sent.samples, "input", frame.format.system)
+        tally |= spectrum_tally(frame.sent.samples, "input", frame.format.system, self.psd_bins)
         tally["output papr"] = papr_counts(frame.output.samples)
         # An even spread over the amplitudes shows the rare peaks as well as the common samples.
         amplitudes = np.abs(frame.sent.stream)

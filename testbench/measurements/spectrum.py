@@ -15,7 +15,6 @@ from testbench.measurements.runner import Tally
 from testbench.measurements.statistics import Estimate, decibels, ratio_db, ratio_sums
 from testbench.signals.system import CHANNEL_WIDTH, System
 
-_PSD_BINS_PER_CHANNEL = 256
 _SEGMENT_BLOCKS = 16
 
 
@@ -56,7 +55,7 @@ class Spectrum:
     @classmethod
     def from_tally(cls, total: Tally, name: str, system: System) -> Self:
         powers, counts = total[f"{name} psd"]
-        places = (np.arange(powers.size) + 0.5) / _PSD_BINS_PER_CHANNEL - system.oversampling / 2
+        places = ((np.arange(powers.size) + 0.5) / powers.size - 0.5) * system.oversampling
         places, density = places[counts > 0], powers[counts > 0] / counts[counts > 0]
         edge = max(np.abs(system.frequencies).max(), np.abs(places).min())
         level = density[np.abs(places) <= edge].mean()
@@ -71,7 +70,7 @@ class Spectrum:
         )
 
 
-def spectrum_tally(samples: Array, name: str, system: System) -> Tally:
+def spectrum_tally(samples: Array, name: str, system: System, bins_per_channel: int) -> Tally:
     """What one frame adds to a `Spectrum`."""
     spectrum = scipy.fft.fftshift(scipy.fft.fft(samples.reshape(-1), norm="ortho"))
     size = spectrum.size
@@ -84,14 +83,16 @@ def spectrum_tally(samples: Array, name: str, system: System) -> Tally:
     )
     main_energy = _energy_over_time(spectrum[main], segments)
     power = (spectrum.real**2 + spectrum.imag**2).astype(np.float64)
-    count = _PSD_BINS_PER_CHANNEL * system.oversampling
-    bins = np.arange(size) * count // size
+    count = bins_per_channel * system.oversampling
+    edges = -(-np.arange(count + 1) * size // count)
+    filled = np.diff(edges)  # none, for some bins of a short frame
+    binned = np.add.reduceat(power, np.minimum(edges[:-1], size - 1)) * (filled > 0)
     outside = power[: main.start].sum() + power[main.stop :].sum()
     return {
         f"{name} lower": ratio_sums(main_energy, _energy_over_time(spectrum[lower], segments)),
         f"{name} upper": ratio_sums(main_energy, _energy_over_time(spectrum[upper], segments)),
         f"{name} outside": np.array([outside, power.sum()]),
-        f"{name} psd": np.array([np.bincount(bins, power, count), np.bincount(bins, None, count)]),
+        f"{name} psd": np.array([binned, filled]),
     }
 
 

@@ -65,7 +65,7 @@ def sweep_backoff(
         require_between("Each back-off", step, *BACKOFF_RANGE_DB)
     if not 0 < aclr_target_db <= 150:
         raise InputError(f"The ACLR target is a positive dB figure, not {aclr_target_db:g}.")
-    job = DistortionJob.of(bench, blocks, seed)
+    job = replace(DistortionJob.of(bench, blocks, seed), psd_bins=64)
 
     def measure(backoff_db: float) -> SweepPoint:
         driven = replace(bench, amplifier=at_backoff(bench.amplifier, backoff_db))

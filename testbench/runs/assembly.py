@@ -3,8 +3,6 @@
 import math
 from dataclasses import asdict
 
-import numpy as np
-
 from instruments.errors import InputError
 from testbench.models.model import load_model
 from testbench.roles.amplifiers import LinearAmplifier, RappAmplifier
@@ -110,21 +108,17 @@ def resolve(settings: Settings, *, shaping: str = "filtered", on_rig: bool = Fal
         "transmitter", schemes=list(dict.fromkeys(settings.transmitter.schemes))
     )
     amplifier = settings.amplifier
-    steps = list(np.arange(0.0, 17))
+    steps = list(range(0, 17, 2))
     if isinstance(amplifier, FittedSettings):
         recorded_db = load_model(amplifier.model).backoff_db
         settings = _default(settings, "amplifier", backoff_db=recorded_db)
-        steps = [
-            round(recorded_db) + step for step in (-3, -2, -1, 0, 1, 2, 3, 4, 6, 8, 10, 12, 15)
-        ]
+        steps = [round(recorded_db) + step for step in (-3, -1, 1, 3, 5, 7, 9, 12, 15)]
     if on_rig:  # each frame is an upload and a capture
-        steps, aclr, sweep, ber = steps[::2], 1024, 256, 1024
-    elif isinstance(amplifier, FittedSettings):
-        aclr, sweep, ber = 8192, 2048, 40_000
+        aclr, sweep, ber = 1024, 256, 1024
     else:
-        aclr, sweep, ber = 8192, 2048, 100_000
+        aclr, sweep, ber = 8192, 2048, 50_000
     if settings.ber.method == "semi-analytic" and not on_rig:
-        ber *= 4
+        ber *= 8
     shrink = min(1.0, 64 / system.carriers)  # longer blocks hold more samples and bits
     ber_points = list(dict.fromkeys(map(float, settings.ber.ebn0_db)))
     if (extra := settings.limits.ber_ebn0_db) is not None and extra not in ber_points:

@@ -58,7 +58,7 @@ def _ber(measured: Measured) -> Figure:
     label(axes, "Eb/N0 (dB)", "Bit error rate")
     keys = scheme_keys(list(measured.ber), markers=True)
     if any(bounded):
-        keys.append(guide_key("upper bound", marker="$↓$", markersize=9, linestyle=""))
+        keys.append(guide_key("upper bound", **plotting.BOUND))
     legend(figure, keys)
     return figure
 

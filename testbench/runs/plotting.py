@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogFormatter
 
 from testbench.measurements.ber import BerPoint
 from testbench.measurements.papr import Papr
@@ -28,6 +29,7 @@ STYLES = {
     "cp-ofdm": ("#888888", "h"),
 }
 GUIDE = "#666666"
+BOUND: dict[str, Any] = {"marker": "v", "markersize": 8, "markerfacecolor": "none", "linestyle": ""}
 
 
 def colour(scheme: str) -> str:
@@ -66,8 +68,18 @@ def guide_key(text: str, **style: Any) -> Line2D:
     return Line2D([], [], color=GUIDE, label=text, **style)
 
 
+def _decades(axes: Axes) -> None:
+    """A log axis with plain labels, which spare the second that typesetting powers would take."""
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter(
+        lambda value, _: f"{value:.0e}".replace("e-0", "e-") if value < 1 else "1"
+    )
+    axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
+
+
 def draw_ccdf(axes: Axes, papr: Papr, **style: Any) -> None:
-    axes.semilogy(*papr.ccdf(), linewidth=1.4, **style)
+    axes.plot(*papr.ccdf(), linewidth=1.4, **style)
+    _decades(axes)
     axes.set_ylim(min(0.1, 10 / papr.blocks), 1.05)  # fewer than ten blocks draw only steps
 
 
@@ -85,8 +97,8 @@ def draw_ber(axes: Axes, points: Sequence[BerPoint], scheme: str, **style: Any) 
         axes.errorbar(x, ber, bars, elinewidth=0.8, **marked(scheme) | style)
     bounds = [(point.ebn0_db, point.ber_high) for point in points if not point.ber]
     for ebn0_db, high in bounds:
-        axes.plot(ebn0_db, high, color=colour(scheme), marker="$↓$", markersize=9)
-    axes.set_yscale("log")
+        axes.plot(ebn0_db, high, color=colour(scheme), **BOUND)
+    _decades(axes)
     return bool(bounds)
 
 

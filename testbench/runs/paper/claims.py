@@ -163,7 +163,7 @@ CLAIMS = (
     Claim(
         "prp_with_redundancy",
         "With PRP, PAPR falls as Nr grows",
-        "It falls at each step of Nr",
+        "Its fall at each step of Nr is positive",
         "dB",
         _POSITIVE,
         _prp_with_redundancy,
@@ -203,7 +203,7 @@ CLAIMS = (
     Claim(
         "floors",
         "With the amplifier, every scheme has an error floor",
-        f"Each BER at {FLOOR_EBN0_DB:g} dB is above 1e-7, the foot of the figure",
+        f"Each BER at {FLOOR_EBN0_DB:g} dB is above 1e-7, the paper's lowest",
         "BER",
         (1e-7, math.inf),
         _floors,

@@ -76,10 +76,10 @@ def band_edge(study: Study) -> Drawn:
     rows: list[Row] = []
     for scheme in PAPER_SCHEMES:
         distortion, detail = study.spectra(study.default, scheme)
-        plotting.draw_psd(axes, detail.input_spectrum, color=colour(scheme), linestyle="--")
+        plotting.draw_psd(axes, detail.input_spectrum, color=colour(scheme), dashes=(2, 6))
         plotting.draw_psd(axes, distortion.spectrum, color=colour(scheme))
         rows += psd_rows({"scheme": scheme}, detail.input_spectrum, distortion.spectrum)
-    axes.set(xlim=_BAND_EDGE_MHZ, ylim=(-42, 3))
+    axes.set(xlim=_BAND_EDGE_MHZ, ylim=(-50, 3))
     label(axes, "Offset from the carrier (MHz)", "PSD (dB from the in-band level)")
     keys = [guide_key("after the amplifier"), guide_key("before it", linestyle="--")]
     legend(figure, [*scheme_keys(PAPER_SCHEMES), *keys])

@@ -20,7 +20,7 @@ def _measured(row: Row, interval: bool) -> str:
         return f"< {rate(row['high'])}"
     text = _number(row["value"], unit) + {"BER": "", "%": "%"}.get(unit, f" {unit}")
     if interval and row["low"] is not None:
-        text += f" ({_number(row['low'], unit)} to {_number(row['high'], unit)})"
+        text += f"\n({_number(row['low'], unit)} to {_number(row['high'], unit)})"
     return text
 
 
@@ -46,7 +46,10 @@ def verdict_table(results: dict[str, Any], *, with_tests: bool = False) -> Table
 def choices_table(results: dict[str, Any]) -> Table:
     columns = {"Default": results["claims"], **results["other_choices"]}
     cells = [
-        [rows[0]["claim"], *(f"{row['verdict']}: {_measured(row, interval=False)}" for row in rows)]
+        [
+            rows[0]["claim"],
+            *(f"{row['verdict']}:\n{_measured(row, interval=False)}" for row in rows),
+        ]
         for rows in zip(*columns.values(), strict=True)
     ]
     caption = (
