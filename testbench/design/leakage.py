@@ -17,6 +17,7 @@ from testbench.signals.system import CHANNEL_WIDTH, System
 
 _MARGIN = 0.01  # aim this share below each limit, since the constraints are only linearised
 _FLOOR = 1e-12
+_TOLERANCE = 2e-4  # 0.001 dB: PRP is often this near the most that any G leaks, where slopes vanish
 _LONGEST_MOVE = 0.2
 _MAX_MOVES = 30
 
@@ -73,7 +74,7 @@ class LeakageLimit:
         for _ in range(_MAX_MOVES):
             images = [form @ matrix for form in self._forms]
             ratios = [float(np.vdot(matrix, image).real) for image in images]
-            if max(ratios, default=0) <= 1:
+            if max(ratios, default=0) <= 1 + _TOLERANCE:
                 return matrix
             worst = int(np.argmax(ratios))
             normal = tangent(self._system, matrix, 2 * images[worst])

@@ -89,7 +89,7 @@ def test_a_generator_that_leaks_too_much_is_brought_to_the_limit():
 
     leaky = prp(system).matrix
     assert excess_db(leaky) > 1
-    assert -0.2 < excess_db(LeakageLimit(plain(system)).held(leaky)) <= 0
+    assert -0.2 < excess_db(LeakageLimit(plain(system)).held(leaky)) <= 1e-3
 
 
 @pytest.mark.parametrize("objective", ["papr", "aclr"])
@@ -98,7 +98,7 @@ def test_spare_redundancy_is_used_without_leaking_more(objective, assert_valid):
     design = design_generator(system, objective=objective, steps=60)
     assert_valid(design.generator)
     limits = leakage_db(prp(system))
-    assert all(level <= limits[band] + 1e-6 for band, level in leakage_db(design.generator).items())
+    assert all(level <= limits[band] + 1e-3 for band, level in leakage_db(design.generator).items())
     before, after = (design.summary[name]["papr_db"]["1e-2"] for name in ("before", "after"))
     assert after < before - 0.5
 
