@@ -19,15 +19,15 @@ from testbench.signals.randomness import MAX_SEED, random_bits
 from testbench.signals.system import System, require_whole
 
 MAX_BLOCKS = 10**12
-_FRAME_CARRIERS = 1 << 14
-_CALIBRATION_FRAMES = 32
+_FRAME_CARRIERS = 1 << 15
+_CALIBRATION_FRAMES = 16
 _RESPONSE_DEGREE = 4
 _GAIN_BLOCKS = 64  # they fix one complex number to 33 dB below the distortion
 
 
 def frame_blocks(system: System) -> int:
-    """Blocks in a full frame: 256 for the paper's system."""
-    return min(256, max(16, _FRAME_CARRIERS >> (system.carriers - 1).bit_length()))
+    """Blocks in a full frame: 512 for the paper's system."""
+    return min(512, max(16, _FRAME_CARRIERS >> (system.carriers - 1).bit_length()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +145,7 @@ class Chain:
 
     @property
     def frames_per_task(self) -> int:
-        return max(1, min(256, 2**20 // self.bench.transmitter.format.system.carriers**2))
+        return max(1, min(128, 2**19 // self.bench.transmitter.format.system.carriers**2))
 
     def wanted(self, total: Tally) -> Array:
         return np.ones(1, bool)

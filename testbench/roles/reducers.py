@@ -1,8 +1,9 @@
 """Peak reducers that turn the data symbols before G, so the unique word's zeros survive."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Literal, Protocol
 
 import numpy as np
@@ -11,11 +12,13 @@ from instruments.errors import InputError
 from instruments.waveform import Array
 from testbench.signals.block_format import BlockFormat
 from testbench.signals.peaks import block_papr, candidate_peaks
+from testbench.signals.products import FixedMatrix
 from testbench.signals.randomness import fixed_bytes
 from testbench.signals.system import require_whole
 
 MAX_CANDIDATES = 4096
 MAX_PHASES = 64
+_PIECE_SAMPLES = 1 << 16
 
 Grouping = Literal["interleaved", "adjacent"]
 
@@ -81,24 +84,40 @@ class Pts:
         # The lowest peak is the lowest PAPR only if turning leaves a block's energy alone.
         if self.subblocks == 1 or not format.generator.orthonormal:
             return _try_each(self.rotations(symbols.shape[1]), symbols, format)
-        groups = self.groups(symbols.shape[1])
-        parts = np.empty((self.subblocks, len(symbols), format.system.carriers), np.complex64)
-        for group, part in enumerate(parts):
-            np.matmul(symbols[:, groups == group], format.pulses[groups == group], out=part)
-        parts[0] += format.word_samples
-        fine = format.oversample_alone(parts.reshape(-1, parts.shape[2]))
-        peaks = candidate_peaks(fine.reshape(*parts.shape[:2], -1), _phases(self.phases))
-        return peaks.argmin(axis=1)
+        groups, phases = _group_pulses(self, format), _phases(self.phases)
+        parts = np.stack([pulses(symbols[:, members]) for members, pulses in groups])
+        if format.unique_word is not None:
+            parts[0] += format.word_samples
+
+        def best(piece: slice) -> Array:
+            fine = format.oversample_alone(parts[:, piece].reshape(-1, parts.shape[2]))
+            return candidate_peaks(fine.reshape(len(parts), -1, fine.shape[1]), phases).argmin(1)
+
+        return _in_pieces(best, len(symbols), self.subblocks * format.samples_per_block)
+
+
+def _in_pieces(choose: Callable[[slice], Array], blocks: int, samples_each: int) -> Array:
+    """Search a few blocks at a time, so that their candidates stay in the cache."""
+    step = max(1, _PIECE_SAMPLES // samples_each // 8) * 8
+    return np.concatenate([choose(slice(start, start + step)) for start in range(0, blocks, step)])
+
+
+@lru_cache(maxsize=1)
+def _group_pulses(pts: Pts, format: BlockFormat) -> list[tuple[Array, FixedMatrix]]:
+    groups = pts.groups(format.symbols_per_block)
+    members = (np.flatnonzero(groups == group) for group in range(pts.subblocks))
+    return [(indices, FixedMatrix(format.pulses[indices])) for indices in members]
 
 
 def _try_each(rotations: Array, symbols: Array, format: BlockFormat) -> Array:
-    ratios = [
-        block_papr(format.oversample_alone(format.nyquist_blocks(symbols * rotation)))
-        for rotation in rotations
-    ]
-    return np.argmin(ratios, axis=0)
+    def best(piece: slice) -> Array:
+        blocks = (format.nyquist_blocks(symbols[piece] * rotation) for rotation in rotations)
+        return np.argmin([block_papr(format.oversample_alone(each)) for each in blocks], axis=0)
+
+    return _in_pieces(best, len(symbols), format.samples_per_block)
 
 
+@cache
 def _phases(count: int) -> Array:
     return np.exp(2j * np.pi * np.arange(count) / count).round(12).astype(np.complex64)
 

@@ -13,7 +13,6 @@ from instruments.formats.names import FilePath
 from instruments.storage import refuse_existing
 from instruments.waveform import Array, Waveform
 from testbench.roles.interfaces import Transmission, Transmitter
-from testbench.roles.transmitters import UwOfdmTransmitter
 from testbench.runs.reference import companion_path, describe, max_blocks, write_companion
 from testbench.signals.block_format import BlockFormat
 from testbench.signals.generators import Generator
@@ -26,8 +25,6 @@ DEFAULT_HEADROOM_DB = 1.0
 
 MAX_CSV_SAMPLES = 4_000_000
 """More would make a text file too large to be read back."""
-
-_PIECE_SAMPLES = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -136,13 +133,6 @@ def _at_rate(format: BlockFormat, rate_hz: float) -> BlockFormat:
 
 def _transmit(transmitter: Transmitter, bits: Array) -> Transmission:
     format = transmitter.format
-    if type(transmitter) is UwOfdmTransmitter and transmitter.reducer is not None:
-        # A reducer's search takes many times the memory of its blocks, so it goes in pieces.
-        reducer, symbols = transmitter.reducer, format.constellation.modulate(bits)
-        pieces = np.array_split(symbols, -(-len(bits) * format.samples_per_block // _PIECE_SAMPLES))
-        choices = np.concatenate([reducer.choose(piece, format) for piece in pieces])
-        rotations = reducer.rotations(format.symbols_per_block)[choices]
-        return Transmission(format.waveform(symbols * rotations), rotations)
     sent = transmitter.transmit(bits)
     shapes = {"samples": (sent.waveform.samples, format.samples_per_block)}
     if sent.rotations is not None:

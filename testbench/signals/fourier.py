@@ -11,6 +11,7 @@ import numpy as np
 import scipy.fft
 
 from instruments.waveform import Array
+from testbench.signals import halfband
 from testbench.signals.compiled import kernel
 from testbench.signals.lanes import WIDTH, load, repeat, store, times_j, transpose
 
@@ -46,9 +47,7 @@ def resample_blocks(blocks: Array, length: int) -> Array:
     blocks = np.ascontiguousarray(blocks, np.complex64)
     rows, given = blocks.shape
     if rows % WIDTH == 0 and fast_sizes(given, length):
-        result = aligned(rows * length, np.complex64)
-        _resample_rows(blocks.reshape(-1), _plain(rows, given), result, _plain(rows, length))
-        return result.reshape(rows, length)
+        return _resample_blocks(blocks, _plain(rows, given), _plain(rows, length))
     kept = min(given, length)
     positive, negative = (kept + 1) // 2, kept // 2
     spectra = scipy.fft.fft(blocks, norm="forward")
@@ -59,12 +58,21 @@ def resample_blocks(blocks: Array, length: int) -> Array:
 
 
 def resample_frame(blocks: Array, length: int) -> Array:
-    """The same, with all the rows together as one period.
-
-    The long DFT is a DFT down the columns, a turn by exp(-2πj k n / samples), and a DFT along
-    the rows. Only the last depends on the rate, so that is where the spectrum is padded or cut.
-    """
+    """The same, with all the rows together as one period."""
     blocks = np.ascontiguousarray(blocks, np.complex64)
+    rows, given = blocks.shape
+    if length >= 4 * given and length % 2 == 0:
+        return halfband.double(_by_long_dft(blocks, length // 2))
+    if given >= 4 * length and given % 2 == 0:
+        return _by_long_dft(halfband.halve(blocks), length)
+    return _by_long_dft(blocks, length)
+
+
+def _by_long_dft(blocks: Array, length: int) -> Array:
+    """A DFT down the columns, a turn by exp(-2πj k n / samples), and a DFT along the rows.
+
+    Only the last depends on the rate, so that is where the spectrum is padded or cut.
+    """
     rows, given = blocks.shape
     if not fast_sizes(rows, given, length) or rows * max(given, length) > _LARGEST_FAST_FRAME:
         return resample_blocks(blocks.reshape(1, -1), rows * length).reshape(rows, length)
@@ -151,6 +159,13 @@ def fft(work: Array, start: int, roots: Array) -> None:
             a, b = load(work, i), load(work, i + WIDTH)
             store(work, i, a + b)
             store(work, i + WIDTH, a - b)
+
+
+@kernel
+def _resample_blocks(blocks: Array, before: _Rows, after: _Rows) -> Array:
+    result = aligned(len(blocks) * after.plan.roots.size, np.complex64)
+    _resample_rows(blocks.reshape(-1), before, result, after)
+    return result.reshape(len(blocks), -1)
 
 
 @kernel

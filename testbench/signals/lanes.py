@@ -42,20 +42,23 @@ class _Lanes(types.Type):
         parts = self.parts
         return _shuffle(builder, vector, vector, (parts.index((n, which(p))) for n, p in parts))
 
-    def signed(self, builder: Any, vector: Any, negative: int) -> Any:
-        flipped = builder.fneg(vector)
-        order = (i + 2 * WIDTH * (part == negative) for i, (_, part) in enumerate(self.parts))
-        return _shuffle(builder, vector, flipped, order)
+    def join(self, builder: Any, real: Any, imaginary: Any) -> Any:
+        """The real parts of one vector with the imaginary parts of another."""
+        order = (i + 2 * WIDTH * part for i, (_, part) in enumerate(self.parts))
+        return _shuffle(builder, real, imaginary, order)
+
+    def conjugate(self, builder: Any, vector: Any) -> Any:
+        return self.join(builder, vector, builder.fneg(vector))
 
     def times_j(self, builder: Any, vector: Any) -> Any:
-        return self.signed(builder, self.pick(builder, vector, lambda part: 1 - part), 0)
+        return self.pick(builder, self.conjugate(builder, vector), lambda part: 1 - part)
 
     def product(self, builder: Any, left: Any, right: Any) -> Any:
-        real = self.pick(builder, right, lambda part: 0)
-        imaginary = self.signed(builder, self.pick(builder, right, lambda part: 1), 0)
         swapped = self.pick(builder, left, lambda part: 1 - part)
-        cross = builder.fmul(swapped, imaginary, flags=_FUSE)
-        return builder.fadd(builder.fmul(left, real, flags=_FUSE), cross, flags=_FUSE)
+        cross = builder.fmul(swapped, self.pick(builder, right, lambda part: 1), flags=_FUSE)
+        straight = builder.fmul(left, self.pick(builder, right, lambda part: 0), flags=_FUSE)
+        real = builder.fsub(straight, cross, flags=_FUSE)
+        return self.join(builder, real, builder.fadd(straight, cross, flags=_FUSE))
 
 
 SINGLE, DOUBLE = _Lanes(False), _Lanes(True)
@@ -175,7 +178,7 @@ def times_j(typer: Any, value: Any) -> Any:
 
 @intrinsic
 def conjugate(typer: Any, value: Any) -> Any:
-    return value(value), lambda context, builder, _, args: value.signed(builder, args[0], 1)
+    return value(value), lambda context, builder, _, args: value.conjugate(builder, args[0])
 
 
 @intrinsic
