@@ -21,6 +21,8 @@ Method = Literal["count", "semi-analytic"]
 
 MAX_POINTS = 200
 EBN0_RANGE_DB = (-30.0, 150.0)
+_SLIGHT_DISTORTION = 0.25
+_UNSEEN_ERRORS = 2.0  # one bit, at the largest weight that importance sampling gives
 _FEWEST_BLOCKS = 2000  # an interval from fewer channel draws is too unsure to stop on
 
 
@@ -66,7 +68,8 @@ class _BerJob(Chain):
             errors = format.constellation.count_errors(estimates, labels)[None]
             tally["note The channel adds no noise, so Eb/N0 has no effect."] = tally["blocks"]
         elif noise is None:
-            errors = self._expected(sent, faded, labels, noise_powers)
+            errors, distortion = self._expected(sent, faded, labels, noise_powers)
+            tally["max distortion"] = distortion
         else:
             errors = self._counted(sent, faded, labels, noise_powers, noise, rng)
         if faded.weights is not None:
@@ -101,11 +104,16 @@ class _BerJob(Chain):
             row[:] = sent.format.constellation.count_errors(estimates, labels)
         return errors
 
-    def _expected(self, sent: Frame, faded: Faded, labels: Array, noise_powers: Array) -> Array:
+    def _expected(
+        self, sent: Frame, faded: Faded, labels: Array, noise_powers: Array
+    ) -> tuple[Array, Array]:
+        """Mean errors, and the largest noise-free error as a share of the way to a threshold."""
         response = faded.response * sent.gain
         estimates = sent.detect(self.bench, faded.carriers, response, 0.0)
         gains = self.bench.receiver.noise_gains(response, sent.format.generator)  # type: ignore[attr-defined]
-        return sent.format.constellation.expected_errors(estimates, labels, gains, noise_powers)
+        constellation = sent.format.constellation
+        distortion = np.array(np.abs(estimates - sent.symbols).max() / (constellation.step / 2))
+        return constellation.expected_errors(estimates, labels, gains, noise_powers), distortion
 
     def wanted(self, total: Tally) -> Array:
         if not (total and self.stops_early):
@@ -115,7 +123,9 @@ class _BerJob(Chain):
     def points(self, total: Tally) -> tuple[BerPoint, ...]:
         bits_per_block = self.bench.transmitter.format.bits_per_block
         points = []
-        rows = total["point sums"].tolist(), total["max point errors"].tolist()
+        # Distortion that nears a threshold may cross it in a block that has not come up yet.
+        unseen = _UNSEEN_ERRORS * (total.get("max distortion", 0) > _SLIGHT_DISTORTION)
+        rows = total["point sums"].tolist(), np.maximum(total["max point errors"], unseen).tolist()
         for ebn0_db, (count, errors, squares), largest in zip(self.ebn0_db, *rows, strict=True):
             blocks = int(count)
             rate = error_rate_from_sums(blocks, errors, squares, largest, bits_per_block)

@@ -5,8 +5,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from instruments.errors import InputError
 from instruments.formats import paths_for, write_iq
 from instruments.formats.names import FilePath

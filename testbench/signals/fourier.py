@@ -60,7 +60,7 @@ def resample_blocks(blocks: Array, length: int) -> Array:
 def resample_frame(blocks: Array, length: int) -> Array:
     """The same, with all the rows together as one period."""
     blocks = np.ascontiguousarray(blocks, np.complex64)
-    rows, given = blocks.shape
+    given = blocks.shape[1]
     if length >= 4 * given and length % 2 == 0:
         return halfband.double(_by_long_dft(blocks, length // 2))
     if given >= 4 * length and given % 2 == 0:

@@ -15,6 +15,7 @@ from testbench import (
     LmmseReceiver,
     Pts,
     RayleighChannel,
+    Slm,
     UwOfdmTransmitter,
     measure_ber,
     plain,
@@ -122,6 +123,12 @@ def test_deep_intervals_cover_a_long_run_over_seeds():
     assert np.mean([p.ber_low <= truth.ber <= p.ber_high for p in found]) >= 0.9
     assert not any(p.converged for p in found)
     assert truth.converged
+
+
+def test_a_floor_that_has_not_shown_itself_stays_inside_the_interval():
+    bench = Bench(UwOfdmTransmitter(prp(), Slm()))  # 4 million counted blocks give 2.7e-7
+    found = [point(bench, 30, blocks=4096, method="semi-analytic", seed=s) for s in range(8)]
+    assert all(p.ber_high > 3.4e-7 and not p.converged for p in found)
 
 
 def test_single_errors_get_the_exact_poisson_lower_end():
