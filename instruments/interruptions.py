@@ -8,7 +8,8 @@ from typing import Any, Self
 
 from instruments.errors import InstrumentError
 
-_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
+_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK", "SIGTSTP")
+_SUSPEND = getattr(signal, "SIGTSTP", None)
 
 
 class _Interrupted(KeyboardInterrupt):
@@ -28,7 +29,8 @@ class Interruptions:
     """Signals wait for the end of the block. Between `allow` and `hold`, the first one ends it.
 
     The signal then has its usual effect: its own handler runs, or the process exits with status
-    128 + its number. Only an error of the `graver` kind takes precedence.
+    128 + its number. Only an error of the `graver` kind takes precedence. Ctrl-Z ends nothing,
+    and suspends the process after the block.
     """
 
     def __init__(self, *graver: type[Exception]) -> None:
@@ -36,6 +38,7 @@ class Interruptions:
         self._handlers: dict[int, Callable[[int, FrameType | None], Any] | int] = {}
         self._received: int | None = None
         self._holding = True
+        self._suspend = False
 
     def allow(self) -> None:
         self._holding = False
@@ -55,6 +58,9 @@ class Interruptions:
         return self
 
     def _receive(self, number: int, frame: FrameType | None) -> None:
+        if number == _SUSPEND:
+            self._suspend = True
+            return
         self._received = self._received or number
         if not self._holding:
             self._holding = True
@@ -66,6 +72,8 @@ class Interruptions:
         self._holding = True
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
+        if self._suspend and _SUSPEND and not isinstance(error, self._graver):
+            signal.raise_signal(_SUSPEND)
         if self._received is None or isinstance(error, self._graver):
             return
         handler = self._handlers[self._received]

@@ -31,7 +31,11 @@ def open_document(path: Path, kind: str, newest: int) -> Iterator[dict[str, Any]
     if not isinstance(document, dict) or document.get("format") != f"uwofdm-testbench {kind}":
         raise InputError(f"{path} is not one of this program's {kind} files. Check the name.")
     version = document.get("format_version")
-    if not isinstance(version, int) or not 1 <= version <= newest:
+    if type(version) is not int or version < 1:
+        raise InputError(
+            f"{path} is damaged: its format_version is {version!r:.40}. Make it again."
+        )
+    if version > newest:
         raise InputError(
             f"{path} has format_version {version!r}, and this release reads up to {newest}. "
             "Upgrade uwofdm-testbench."

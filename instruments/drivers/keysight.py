@@ -43,6 +43,8 @@ class KeysightGenerator(ScpiInstrument):
             self._write(f":RAD:ARB:HEAD:RMS {_FILE},{encoded.rms:.8f}")
             self._write(f":RAD:ARB:WAV {_FILE}")
             self._settle("selecting the waveform")
+            if not abs(self._number(f":RAD:ARB:HEAD:RMS? {_FILE}") / encoded.rms - 1) < 0.003:
+                raise self._fault("did not keep the waveform's RMS, on which its level rests.")
             self._known["drive"] = drive
         if self._query(":RAD:ARB:WAV?").upper() != _FILE:
             raise self._fault("has another waveform selected. See that no one else is using it.")

@@ -150,11 +150,13 @@ class PlutoSource(_Pluto):
 
     def switch_off(self) -> None:
         link = self._link
-        link.set(_TX_GAIN, _MUTED_DB)
-        link.destroy_buffers()
-        for tone in range(4):  # without a buffer, the DAC falls back to these
-            link.write((DAC, f"altvoltage{tone}", True, "raw"), 0)
-        link.set(_TX_POWERDOWN, 1)
+        try:
+            link.set(_TX_GAIN, _MUTED_DB)
+            link.destroy_buffers()
+            for tone in range(4):  # without a buffer, the DAC falls back to these
+                link.write((DAC, f"altvoltage{tone}", True, "raw"), 0)
+        finally:  # this alone silences it, so it is tried even if the rest was refused
+            link.set(_TX_POWERDOWN, 1)
 
     def _full_scale_dbm(self, rate_hz: float) -> float:
         filter_db = -20 * math.log10(2) if round(rate_hz) <= 20e6 else 0.0

@@ -96,6 +96,9 @@ class KeysightGeneratorEmulator(_Generator):
             ":MEMory:DATA": self._store,
             ":MEMory:DELete[:NAME]": lambda text: self._delete(quoted(text)[0].upper()),
             "[:SOURce]:RADio:ARB:HEADer:RMS": self._state_rms,
+            "[:SOURce]:RADio:ARB:HEADer:RMS?": (
+                lambda text: f"{self._file(quoted(text)[0].upper()).stated_rms or 0:+.8E}"
+            ),
             "[:SOURce]:RADio:ARB:WAVeform": self._select,
             "[:SOURce]:RADio:ARB:WAVeform?": lambda _: f'"{self.selected}"',
             "[:SOURce]:POWer:ALC:SEARch": self._search,

@@ -1,5 +1,6 @@
 """The `testbench` command. Each command imports what it needs, so that --help answers at once."""
 
+import codecs
 import io
 import os
 import sys
@@ -55,11 +56,42 @@ def _options(
 def main() -> None:
     """Exit with 1 for a failed limit, 2 for a user's mistake, and 3 for an instrument's fault."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads stall badly on a busy machine
+    codecs.register_error("plain", _plain)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # a legacy console lacks ± and µ
+            stream.reconfigure(errors="plain")
     try:
-        app(prog_name="testbench")
-    except (InputError, InstrumentError) as error:
+        try:
+            app(prog_name="testbench")
+        finally:
+            sys.stdout.flush()
+    except (InputError, InstrumentError, OSError) as error:
+        if isinstance(error, BrokenPipeError):
+            _leave_closed_pipe()
         print("\n".join([f"Error: {error}", *getattr(error, "__notes__", [])]), file=sys.stderr)
+        if isinstance(error, OSError):
+            _drop_output()
         sys.exit(3 if isinstance(error, InstrumentError) else 2)
+    except SystemExit as stop:
+        if isinstance(stop.__context__, BrokenPipeError):  # typer and rich would exit with 1
+            _leave_closed_pipe()
+        raise
+
+
+def _drop_output() -> None:
+    """Python would otherwise try to flush it again on the way out."""
+    sys.stdout = io.StringIO()
+
+
+def _leave_closed_pipe() -> None:
+    _drop_output()
+    sys.exit(141)
+
+
+def _plain(error: UnicodeError) -> tuple[str, int]:
+    """Stand-ins for the signs that a legacy console lacks."""
+    assert isinstance(error, UnicodeEncodeError)
+    signs = {"±": "+/-", "≤": "<=", "†": "!", "°": " deg", "µ": "u"}
+    return "".join(
+        signs.get(sign, "?") for sign in error.object[error.start : error.end]
+    ), error.end

@@ -9,7 +9,7 @@ import typer
 
 from instruments.errors import InputError
 from testbench.cli import options as o
-from testbench.cli.output import print_json, print_notes, print_table, progress
+from testbench.cli.output import print_json, print_notes, print_table, progress, stoppable
 
 if TYPE_CHECKING:
     from testbench.runs.run import Run
@@ -77,12 +77,8 @@ def command(name: str) -> Callable[..., None]:
                 _print_plan(run, as_json)
                 return
             armed = arm or _confirmed(run)
-            try:
-                with progress() as report:
-                    results = run.execute(armed=armed, progress=report)
-            except (KeyboardInterrupt, SystemExit) as stop:
-                print("\n".join(["Stopped.", *getattr(stop, "__notes__", [])]), file=sys.stderr)
-                raise
+            with stoppable(), progress() as report:
+                results = run.execute(armed=armed, progress=report)
         _print_results(results, run.folder.path if run.folder else None, as_json)
         if not results["passed"]:
             raise typer.Exit(1)
@@ -98,7 +94,8 @@ def _print_plan(run: "Run", as_json: bool) -> None:
         print_json({"levels": run.levels, "allowed": allowed, "settings": run.settings.as_table()})
     elif run.levels:
         print_table(lab.levels_table(run.levels))
-    lab.require_allowed(run.levels)
+    print_notes(run.notes)
+    run.require_allowed()
     print("Dry run: the settings are sound. No instrument was touched.", file=sys.stderr)
 
 
@@ -108,16 +105,20 @@ def _confirmed(run: "Run") -> bool:
 
     if not run.needs_arming:
         return False
-    lab.require_allowed(run.levels)
+    run.require_allowed()
+    if run.folder and run.folder.resumed:
+        print_notes(
+            ["If the earlier run was killed, RF may be on. `testbench doctor` turns it off."]
+        )
     if not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()):
         raise InputError(
-            "This bench drives instruments and is not armed, so RF stays off. Check the wiring, "
-            "and the levels with --dry-run, then add --arm."
+            "This bench drives instruments and is not armed, so it will not transmit. Check the "
+            "wiring, and the levels with --dry-run, then add --arm."
         )
     print_table(lab.levels_table(run.levels), to_stderr=True)
     print("Type yes to switch RF on at these levels: ", end="", file=sys.stderr, flush=True)
     if sys.stdin.readline().strip().lower() != "yes":
-        raise InputError("Not armed, so RF stays off. Answer yes, or add --arm.")
+        raise InputError("Not armed, so it will not transmit. Answer yes, or add --arm.")
     return True
 
 

@@ -1,6 +1,7 @@
 """What commands print. Results go to standard output; progress and notes to standard error."""
 
 import json
+import signal
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -39,14 +40,34 @@ def print_table(table: "Table", *, words: bool = False, to_stderr: bool = False)
     console = Console(markup=False, highlight=False, stderr=to_stderr)
     if not console.is_terminal:
         console.width = 130
-    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for index, name in enumerate(table.header):
-        side: Any = "left" if words or not index else "right"
-        grid.add_column(Text(name), justify=side, overflow="fold", no_wrap=not (words or index))
-    for row in table.rows:
-        grid.add_row(*map(Text, row))
-    console.print(Text(table.title, "bold"), grid)
+    console.print(Text(table.title, "bold"))
+    for columns in [range(len(table.header))] if words else _column_groups(table, console.width):
+        grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for index in columns:
+            side: Any = "left" if words or not index else "right"
+            width = None if words else _width(table, index)
+            grid.add_column(
+                Text(table.header[index]), justify=side, overflow="fold", min_width=width
+            )
+        for row in table.rows:
+            grid.add_row(*(Text(row[index]) for index in columns))
+        console.print(grid)
     console.print(Text(f"{table.caption}\n" if table.caption else "", "dim"))
+
+
+def _width(table: "Table", index: int) -> int:
+    """Headings may wrap between words, but figures stay whole."""
+    return max(map(len, [*table.header[index].split(), *(row[index] for row in table.rows)]))
+
+
+def _column_groups(table: "Table", room: int) -> list[list[int]]:
+    """Split a table that is too wide into several, each with the first column."""
+    groups = [[0]]
+    for index in range(1, len(table.header)):
+        if len(groups[-1]) > 1 and sum(_width(table, i) + 3 for i in (*groups[-1], index)) > room:
+            groups.append([0])
+        groups[-1].append(index)
+    return groups
 
 
 def hertz(value: float | None, unit: str = "Hz") -> str | None:
@@ -62,6 +83,19 @@ def hertz(value: float | None, unit: str = "Hz") -> str | None:
 
 def shown(value: float | None, pattern: str) -> str | None:
     return None if value is None else pattern.format(value)
+
+
+@contextmanager
+def stoppable() -> Iterator[None]:
+    """Let SIGTERM unwind the work as Ctrl-C does, and say how to go on after either."""
+    usual = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit) as stop:
+        print("\n".join(["Stopped.", *getattr(stop, "__notes__", [])]), file=sys.stderr)
+        raise
+    finally:
+        signal.signal(signal.SIGTERM, usual)
 
 
 @contextmanager

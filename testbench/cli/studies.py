@@ -14,6 +14,7 @@ from testbench.cli.output import (
     print_notes,
     print_table,
     progress,
+    stoppable,
 )
 
 
@@ -168,7 +169,7 @@ def paper(
     if out is None and resume:
         raise InputError("--resume needs --out, the folder of the run to continue.")
     folder = out or fresh_folder_name("paper")
-    with Runner(workers, scheduler) as runner, progress() as report:
+    with stoppable(), Runner(workers, scheduler) as runner, progress() as report:
         results = reproduce(settings, folder, runner, report, resume=resume)
     page = (folder / "report.html").absolute()
     if as_json:

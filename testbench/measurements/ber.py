@@ -141,7 +141,16 @@ class _BerJob(Chain):
                     _is_precise(rate, self.precision),
                 )
             )
-        return tuple(points)
+        return _bounded(points) if self.semi_analytic else tuple(points)
+
+
+def _bounded(points: list[BerPoint]) -> tuple[BerPoint, ...]:
+    """A rate too small to compute is no higher than one at a lower Eb/N0."""
+
+    def bound(point: BerPoint) -> float:
+        return min(other.ber_high for other in points if other.ebn0_db <= point.ebn0_db)
+
+    return tuple(point if point.ber else replace(point, ber_high=bound(point)) for point in points)
 
 
 def _is_precise(rate: ErrorRate, precision: float) -> bool:

@@ -1,8 +1,9 @@
 """The connection to a Dask cluster."""
 
+import logging
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
+from concurrent.futures import CancelledError, Executor
 from contextlib import contextmanager
 from importlib.metadata import PackageNotFoundError, version
 
@@ -16,7 +17,8 @@ _WORKER_WAIT_S = 60
 def connect(address: str) -> Iterator[tuple[Executor, Callable[[], int]]]:
     """Yield an executor on the scheduler at `address`, and a count of its threads."""
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker
+        from distributed.comm import CommClosedError
     except ImportError as error:
         raise InputError("--scheduler needs Dask. Install the `dask` extra.") from error
     if not address.strip():
@@ -25,6 +27,7 @@ def connect(address: str) -> Iterator[tuple[Executor, Callable[[], int]]]:
         client = Client(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address}: {error}.") from error
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs a traceback per task
     with client:
         try:
             client.wait_for_workers(1, timeout=_WORKER_WAIT_S)
@@ -51,4 +54,10 @@ def connect(address: str) -> Iterator[tuple[Executor, Callable[[], int]]]:
                 counted_at, threads = time.monotonic(), max(sum(client.nthreads().values()), 1)
             return threads
 
-        yield client.get_executor(pure=False), width
+        try:
+            yield client.get_executor(pure=False), width
+        except (CancelledError, KilledWorker, CommClosedError) as error:
+            lost = InputError(f"The Dask cluster at {address} failed in mid-run. Restart it.")
+            for note in getattr(error, "__notes__", []):
+                lost.add_note(note)
+            raise lost from error

@@ -91,8 +91,8 @@ class Runner:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *details: object) -> None:
-        self._resources.close()
+    def __exit__(self, *details: Any) -> None:
+        self._resources.__exit__(*details)
 
     def _connect(self, address: str) -> None:
         from testbench.measurements.cluster import connect

@@ -49,7 +49,8 @@ def error_rate_from_sums(
     """Fay and Feuer's gamma interval on the blocks' error counts, which may be weighted.
 
     A gamma law takes the total's mean and variance. The upper end allows for one more block as
-    bad as the worst one seen. While few blocks carry the errors, that block has at least a sixteenth of its bits wrong.
+    bad as the worst one seen. While few blocks carry the errors, that block has at least a
+    sixteenth of its bits wrong.
     """
     bits = blocks * bits_per_block
     variance = max(squares - total**2 / blocks, 0.0) if blocks >= _FEW_EVENTS else squares

@@ -15,8 +15,10 @@ from testbench.roles.bench import Bench
 from testbench.signals.system import require_between, require_whole
 
 MAX_STEPS = 200
-_CLOSE_ENOUGH_DB = 0.03
-_REFINEMENTS = 4
+_CLOSE_ACLR_DB = 0.03
+_CLOSE_BACKOFF_DB = 0.01
+_SLOPE_SPAN_DB = 0.1
+_MOST_REFINEMENTS = 28  # enough halvings for the widest step
 
 Status = Literal["met", "never met", "met throughout"]
 
@@ -83,31 +85,38 @@ def sweep_backoff(
         )
 
     failing, passing = points[first - 1], points[first]
-    span_db = passing.backoff_db - failing.backoff_db
-    aclr_slope = min(passing.aclr_db - failing.aclr_db, 100) / span_db
-    power_slope = (
-        passing.distortion.output_power_db - failing.distortion.output_power_db
-    ) / span_db
-    for _ in range(_REFINEMENTS):
+    measured = list(points)
+    for step in range(_MOST_REFINEMENTS):
         guess = _interpolate(failing, passing, aclr_target_db)[0]
-        point = measure(guess)
-        if point.aclr_db >= aclr_target_db:
-            passing = point
-        else:
-            failing = point
-        if abs(point.aclr_db - aclr_target_db) < _CLOSE_ENOUGH_DB:
+        if step > 1 and step % 2 == 0:  # on a sharp bend, interpolation alone only creeps
+            guess = (failing.backoff_db + passing.backoff_db) / 2
+        measured.append(point := measure(guess))
+        failing, passing = (failing, point) if point.aclr_db >= aclr_target_db else (point, passing)
+        close = abs(point.aclr_db - aclr_target_db) < _CLOSE_ACLR_DB
+        if close or passing.backoff_db - failing.backoff_db < _CLOSE_BACKOFF_DB:
             break
     backoff_db, power_db = _interpolate(failing, passing, aclr_target_db)
+    aclr_slope, power_slope = _slopes(point, measured)
     aclr = point.distortion.spectrum.worst
-    half = None if aclr.low is None or aclr.high is None else (aclr.high - aclr.low) / 2
-    return Sweep(
-        aclr_target_db,
-        points,
-        "met",
-        _around(backoff_db, half, 1 / aclr_slope),
-        _around(power_db, half, power_slope / aclr_slope),
-        point.distortion.conditions,
-    )
+    half_db = None
+    if aclr.low is not None and aclr.high is not None:
+        unresolved_db = 0.0 if close else passing.backoff_db - failing.backoff_db
+        half_db = (aclr.high - aclr.low) / 2 / aclr_slope + unresolved_db
+    found = _around(backoff_db, half_db, 1.0), _around(power_db, half_db, power_slope)
+    return Sweep(aclr_target_db, points, "met", *found, point.distortion.conditions)
+
+
+def _slopes(point: SweepPoint, others: list[SweepPoint]) -> tuple[float, float]:
+    """Of ACLR and output power, toward the nearest point that is not too near to tell."""
+
+    def distance(other: SweepPoint) -> tuple[bool, float]:
+        gap_db = abs(other.backoff_db - point.backoff_db)
+        return (False, gap_db) if gap_db >= _SLOPE_SPAN_DB else (True, -gap_db)
+
+    other = min(others, key=distance)
+    span_db = other.backoff_db - point.backoff_db
+    rise_db = other.distortion.output_power_db - point.distortion.output_power_db
+    return min(max((other.aclr_db - point.aclr_db) / span_db, 0.01), 100), rise_db / span_db
 
 
 def _interpolate(failing: SweepPoint, passing: SweepPoint, target_db: float) -> tuple[float, float]:
@@ -120,7 +129,7 @@ def _interpolate(failing: SweepPoint, passing: SweepPoint, target_db: float) -> 
     )
 
 
-def _around(value: float, aclr_half_db: float | None, slope: float) -> Estimate:
-    if aclr_half_db is None:
+def _around(value: float, half_db: float | None, slope: float) -> Estimate:
+    if half_db is None:
         return Estimate(value)
-    return Estimate(value, value - abs(slope) * aclr_half_db, value + abs(slope) * aclr_half_db)
+    return Estimate(value, value - abs(slope) * half_db, value + abs(slope) * half_db)

@@ -29,6 +29,7 @@ EXCESS_GAIN = (
     "More gain was measured than max_gain_db and the losses allow for. Check those figures: the "
     "power limits rest on them."
 )
+_FEWEST_SAMPLES = 256
 _TRACE_RESOLUTION = 1 / 200
 """Of the Nyquist rate: 100 kHz at 20 MS/s."""
 
@@ -118,6 +119,11 @@ class HardwareAmplifier:
         able = self._analyzer.capabilities(rate_hz)
         samples = record_length(waveform.samples.size)
         refusals = beyond("analyzer", able, frequency_hz, rate_hz, samples)
+        if waveform.samples.size < _FEWEST_SAMPLES:
+            refusals.append(
+                f"A frame of {waveform.samples.size} samples is too short to be found in a "
+                f"capture, which takes {_FEWEST_SAMPLES}. Use a few more blocks."
+            )
         needed_hz = self._bandwidth_hz(waveform)
         if needed_hz > min(able.bandwidth_hz, rate_hz):
             remedy = "Lower the Nyquist rate (a Pluto suits 5 MS/s)"

@@ -32,8 +32,8 @@ def record_length(period: int) -> int:
 class Ranger:
     """What is known of one connected bench, shared by the amplifiers that use it.
 
-    The first measurement is preceded by a probe 20 dB lower. It finds the gain from which ranges
-    are set, and it shows up a missing attenuator before full drive could do harm.
+    The first measurement is preceded by probes. They find the gain from which ranges are set, and
+    show up missing attenuators before full drive could do harm.
     """
 
     interlock: Interlock
@@ -49,6 +49,10 @@ class Ranger:
         self, waveform: Waveform, input_dbm: float, bandwidth_hz: float
     ) -> tuple[Capture, Plan]:
         capture, plan = self.measure(waveform, input_dbm, bandwidth_hz, self._recorder(waveform))
+        self._check_peak(capture, plan)
+        return capture, plan
+
+    def _check_peak(self, capture: Capture, plan: Plan) -> float:
         peak_dbm = 10 * math.log10(capture.peak_power + 1e-30)
         limit_dbm = self.interlock.limits.max_analyzer_input_dbm
         if peak_dbm > limit_dbm:
@@ -57,7 +61,7 @@ class Ranger:
                 f"The analyzer received peaks of {peak_dbm:.1f} dBm, over max_analyzer_input_dbm "
                 f"= {limit_dbm:g}. RF is off. Check the output attenuator and max_gain_db."
             )
-        return capture, plan
+        return peak_dbm
 
     def measure(
         self,
@@ -67,9 +71,23 @@ class Ranger:
         set_up: Callable[[Tuning], Callable[[], Result]],
     ) -> tuple[Result, Plan]:
         if input_dbm > self._probed_dbm + _PROBE_HOLDS_FOR_DB:
-            weakest_dbm = min(input_dbm, _WEAKEST_PROBE_DBM - self.interlock.limits.input_loss_db)
-            self._probe(waveform, max(input_dbm - _PROBE_BELOW_DB, weakest_dbm), bandwidth_hz)
+            for probe_dbm in self._probe_levels(input_dbm):
+                self._probe(waveform, probe_dbm, bandwidth_hz)
+            self._probed_dbm = probe_dbm
         return self._without_overload(waveform, input_dbm, bandwidth_hz, set_up)
+
+    def _probe_levels(self, input_dbm: float) -> list[float]:
+        """From a level that is harmless with both attenuators missing, up in steps.
+
+        Each step is checked against the gain that the one before it found.
+        """
+        limits = self.interlock.limits
+        weakest_dbm = min(input_dbm, _WEAKEST_PROBE_DBM - limits.input_loss_db)
+        last_dbm = max(input_dbm - _PROBE_BELOW_DB, weakest_dbm)
+        first_dbm = max(input_dbm - limits.input_loss_db - limits.output_loss_db, weakest_dbm)
+        steps = max(0, math.ceil((last_dbm - first_dbm) / _PROBE_BELOW_DB))
+        lower = [first_dbm + (last_dbm - first_dbm) * step / steps for step in range(steps)]
+        return [*lower, last_dbm]
 
     def forget_gain(self) -> None:
         """Probe again next time, as the wiring may have changed."""
@@ -84,14 +102,21 @@ class Ranger:
 
     def _probe(self, waveform: Waveform, input_dbm: float, bandwidth_hz: float) -> None:
         self._path_gain_db, self._raised_db = math.inf, 0.0
-        capture, _ = self._without_overload(
+        capture, plan = self._without_overload(
             waveform, input_dbm, bandwidth_hz, self._recorder(waveform)
         )
         self._path_gain_db = 10 * math.log10(capture.mean_power + 1e-30) - input_dbm
         limits = self.interlock.limits
         excess_db = self._path_gain_db - (limits.max_gain_db - limits.output_loss_db)
         self._found_excess(excess_db if excess_db > _GAIN_TOLERANCE_DB else 0.0)
-        self._probed_dbm, self._raised_db = input_dbm, 0.0
+        self._raised_db = 0.0
+        output_dbm = self._check_peak(capture, plan) + limits.output_loss_db - self.excess_db
+        saturated_dbm = limits.max_device_output_dbm
+        if saturated_dbm is not None and output_dbm > saturated_dbm + _GAIN_TOLERANCE_DB:
+            raise InstrumentError(
+                f"A weak probe already gave peaks of {output_dbm:.1f} dBm at the device's output, "
+                f"over max_device_output_dbm = {saturated_dbm:g}. RF is off. Correct that figure."
+            )
 
     def _found_excess(self, excess_db: float) -> None:
         self.excess_db = excess_db

@@ -114,11 +114,12 @@ def _constellations(measured: Measured) -> Figure:
     count = len(measured.aclr)
     columns = 3 if count <= 6 else 4
     rows = -(-count // columns)
-    figure = Figure(figsize=(9.6, 9.6 / columns * rows), layout="constrained")
+    figure = Figure(figsize=(9.6, 9.9 / columns * rows), layout="constrained")
     for index, (scheme, (distortion, detail)) in enumerate(measured.aclr.items(), 1):
-        axes = figure.add_subplot(rows, columns, index, aspect="equal")
+        axes = figure.add_subplot(rows, columns, index)
         points, evm_db = detail.estimates, distortion.evm.value
         axes.plot(points.real, points.imag, ".", color=colour(scheme), markersize=1.5)
         axes.set(xlim=(-1.5, 1.5), ylim=(-1.5, 1.5), xticks=(-1, 0, 1), yticks=(-1, 0, 1))
         label(axes, "I", "Q", scheme if evm_db is None else f"{scheme}: EVM {evm_db:.1f} dB")
+        axes.title.set_fontsize(10)
     return figure

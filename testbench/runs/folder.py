@@ -20,7 +20,9 @@ from testbench.measurements.runner import Tally
 RESULTS_VERSION = 1
 _PROGRESS_VERSION = 1
 _SAVE_EVERY_S = 2.0
-_FREE_TO_CHANGE = ("address", "timeout_s", "cross_check", "python")  # none of them moves a figure
+# Keys that move no figure, and that a fault or a refusal may call for changing.
+_FREE_TO_CHANGE = ("address", "timeout_s", "cross_check", "python")
+_FREE_PREFIXES = ("max_device_", "max_analyzer_", "max_gain_", "floor_")
 _OUR_NAMES = (
     "results.json",
     "report.html",
@@ -96,7 +98,7 @@ class RunFolder:
         except BaseException as error:
             if not (self.measured_something or _holds_something(self.path / "captures")):
                 shutil.rmtree(self.progress, ignore_errors=True)
-            elif not isinstance(error, InputError):  # which the same settings would meet again
+            elif self._identity["command"] != "through":
                 error.add_note(
                     f"Finished points are kept. Continue with --out {self.path} --resume"
                 )
@@ -170,7 +172,7 @@ def _differences(earlier: Any, now: Any, key: str = "") -> list[str]:
         return [
             change
             for name in {**earlier, **now}
-            if name not in _FREE_TO_CHANGE
+            if name not in _FREE_TO_CHANGE and not name.startswith(_FREE_PREFIXES)
             for change in _differences(earlier.get(name), now.get(name), f"{key}.{name}")
         ]
     name = key.removeprefix(".").removeprefix("settings.")

@@ -4,26 +4,25 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from instruments.errors import InputError, InstrumentError
 from instruments.formats import write_iq
 from instruments.waveform import Array, Waveform
-from testbench.measurements.chain import Chain
+from testbench.measurements.chain import Chain, frame_blocks
 from testbench.measurements.runner import Runner, Tally
 from testbench.roles.bench import Bench
 from testbench.roles.hardware import HardwareAmplifier
+from testbench.runs.assembly import build_system
 from testbench.runs.results import Row, worst_aclr_db
 from testbench.runs.rig_settings import HardwareSettings
 from testbench.runs.settings import Settings
 from testbench.runs.summary import Table, decibel
 
-FLOOR_MARGIN_DB = 10.0
-_PLANNED_FRAMES = 16  # the interlock checks any later ones as they come
+_PLANNED_FRAMES = 512  # the interlock checks any later ones as they come
+_OVERSHOOT_DB = 1.0  # of peaks between samples, which take longer to find
 _DISAGREEMENT_DB = 1.0
-_MOST_THROUGH_GAIN_DB = 8.0  # an uncalibrated Pluto may be several dB out
 _SWEEP_STEPS_DB = range(0, 15, 2)
 
 
@@ -60,14 +59,43 @@ def plan_levels(
         peakiest: dict[int, Waveform] = {}
         for driven, blocks in drives:
             if blocks not in peakiest:
-                chain = Chain.of(bench, blocks, settings.seed)
-                indices = range(min(chain.frames, _PLANNED_FRAMES))
-                frames = (chain.transmit(index)[1].waveform for index in indices)
-                peakiest[blocks] = max(frames, key=lambda w: amplifier.plan(w).peak_input_dbm)
+                peakiest[blocks] = _peakiest(Chain.of(bench, blocks, settings.seed), amplifier)
             plan = driven.plan(peakiest[blocks])
             row = {"scheme": scheme, "backoff_db": driven.backoff_db, "allowed": plan.allowed}
             rows.append(row | asdict(plan))
     return rows
+
+
+def unplanned(settings: Settings) -> list[str]:
+    """A note, if a run may play more frames than were planned."""
+    counts = (
+        settings.aclr.blocks,
+        settings.sweep.blocks,
+        settings.ber.blocks or settings.ber.max_blocks,
+    )
+    planned = _PLANNED_FRAMES * frame_blocks(build_system(settings))
+    if all((count or 0) <= planned for count in counts):
+        return []
+    return [
+        f"The levels of the first {planned:,} blocks were checked beforehand. Later ones are "
+        "checked as they come, and a higher peak there may stop the run."
+    ]
+
+
+def _peakiest(chain: Chain, amplifier: HardwareAmplifier) -> Waveform:
+    """The frame with the highest crest factor, or the last one if it is too short to play."""
+    crests = []
+    for index in range(min(chain.frames, _PLANNED_FRAMES)):
+        frame = chain.transmit(index)[1].waveform
+        crests.append(10 * np.log10(frame.peak_power / frame.mean_power))
+    near = np.flatnonzero(np.array(crests) > max(crests) - _OVERSHOOT_DB)
+
+    def standing(frame: Waveform) -> tuple[bool, float]:
+        plan = amplifier.plan(frame)
+        return not plan.allowed, plan.peak_input_dbm
+
+    indices = {*map(int, near), chain.frames - 1}
+    return max((chain.transmit(index)[1].waveform for index in indices), key=standing)
 
 
 def require_allowed(levels: list[Row]) -> None:
@@ -150,62 +178,17 @@ def cross_check(bench: Bench, blocks: int, seed: int, runner: Runner) -> Tally:
         raise
 
 
-def floor_of(row: Row, *, cabled: bool) -> Row:
-    """The bench file's floor keys, from a measurement that must have had no device in it."""
-    if cabled and row["gain_db"] > _MOST_THROUGH_GAIN_DB:
-        raise InputError(
-            f"The path has {row['gain_db']:.1f} dB of gain, so this is not the rig's own floor. "
-            "Put a cable in place of the device, check both losses, and use a new --out."
-        )
-    return {"floor_aclr_db": worst_aclr_db(row), "floor_evm_db": row["evm_db"]}
-
-
-def annotate(
-    results: dict[str, Any],
-    rig: HardwareSettings,
-    cross_checks: Mapping[str, Tally],
-    *,
-    floor_expected: bool,
-) -> list[str]:
-    """Add the analyzer's figures and the floor flags to the rows, and return what to warn of."""
+def add_cross_checks(rows: list[Row], cross_checks: Mapping[str, Tally]) -> list[str]:
+    """Add the analyzer's own figures to the ACLR rows, and return what to warn of."""
     notes = []
-    for row in results.get("aclr", []):
+    for row in rows:
         if found := cross_checks.get(row["scheme"]):
             lower_db, upper_db, channel_dbm = found["figures"].tolist()
             row["analyzer_aclr_lower_db"], row["analyzer_aclr_upper_db"] = lower_db, upper_db
             row["analyzer_channel_dbm"] = channel_dbm
             if abs(min(lower_db, upper_db) - (worst_aclr_db(row) or 0)) > _DISAGREEMENT_DB:
                 notes.append(
-                    f"For {row['scheme']}, the analyzer's own ACLR is more than "
+                    f"For scheme {row['scheme']}, the analyzer's own ACLR is more than "
                     f"{_DISAGREEMENT_DB:g} dB from that of its I/Q capture. Check its noise floor."
                 )
-    if not floor_expected:
-        return notes
-    if rig.floor_aclr_db is None and rig.floor_evm_db is None:
-        return [*notes, "The rig's own floor is unknown. Measure it with `testbench through`."]
-    groups = {row["scheme"]: [row] for row in results.get("aclr", [])}
-    groups |= {f"{row['scheme']} in the sweep": row["points"] for row in results.get("sweep", [])}
-    for rows in groups.values():
-        for row in rows:
-            row["near_floor"] = _near_floor(rig, worst_aclr_db(row), row["evm_db"])
-    for row in results.get("sweep", []):
-        row["near_floor"] = _near_floor(rig, row["aclr_target_db"], None)
-    for name, floor_db in (("aclr", rig.floor_aclr_db), ("evm", rig.floor_evm_db)):
-        near = [
-            label for label, rows in groups.items() if any(name in r["near_floor"] for r in rows)
-        ]
-        if near:
-            notes.append(
-                f"{name.upper()} is within {FLOOR_MARGIN_DB:g} dB of the rig's floor of "
-                f"{floor_db:.1f} dB, so the device may be better than shown: {', '.join(near)}."
-            )
     return notes
-
-
-def _near_floor(rig: HardwareSettings, aclr_db: float | None, evm_db: float | None) -> list[str]:
-    near = []
-    if rig.floor_aclr_db and aclr_db is not None and aclr_db > rig.floor_aclr_db - FLOOR_MARGIN_DB:
-        near.append("aclr")
-    if rig.floor_evm_db and evm_db is not None and evm_db < rig.floor_evm_db + FLOOR_MARGIN_DB:
-        near.append("evm")
-    return near

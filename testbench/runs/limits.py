@@ -7,6 +7,13 @@ from instruments.errors import InputError
 from testbench.runs.results import Row, worst_aclr_db
 from testbench.runs.settings import Settings
 
+_MEASUREMENT_OF = {
+    "max_papr_db": "papr",
+    "min_aclr_db": "aclr",
+    "max_evm_db": "aclr",
+    "max_ber": "ber",
+}
+
 
 def require_judgeable(settings: Settings) -> None:
     """Refuse limits that could never fail."""
@@ -18,6 +25,21 @@ def require_judgeable(settings: Settings) -> None:
             f"[limits] applies to {', '.join(limits.schemes)}, but this run measures "
             f"{', '.join(schemes)}, so nothing would be checked. Change either list."
         )
+
+
+def unjudged(settings: Settings, measurements: tuple[str, ...]) -> list[str]:
+    """A note for the limits and the schemes that this run leaves unchecked."""
+    limits = settings.limits
+    names = [
+        name
+        for name, measurement in _MEASUREMENT_OF.items()
+        if getattr(limits, name) is not None and measurement not in measurements
+    ]
+    absent = [name for name in limits.schemes or () if name not in settings.transmitter.schemes]
+    notes = [f"Not judged by this command: {', '.join(names)}. `run` judges every limit."] * bool(
+        names
+    )
+    return notes + [f"Not judged, as not measured: scheme {', '.join(absent)}."] * bool(absent)
 
 
 def judge(settings: Settings, results: dict[str, Any]) -> list[Row]:

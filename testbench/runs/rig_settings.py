@@ -73,6 +73,7 @@ class HardwareSettings(_Table):
     drive_dbm: Dbm | None = None
     floor_aclr_db: float | None = Field(None, gt=0, le=200, strict=True)
     floor_evm_db: float | None = Field(None, ge=-200, lt=0, strict=True)
+    floor_analyzer_dbm: Dbm | None = None
     source: SourceSettings
     analyzer: AnalyzerSettings
 

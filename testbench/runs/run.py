@@ -22,11 +22,11 @@ from testbench.models.model import bundled_name, load_model
 from testbench.roles.amplifiers import LinearAmplifier
 from testbench.roles.bench import Bench
 from testbench.roles.hardware import HardwareAmplifier
-from testbench.runs import csv_tables, lab, summary
+from testbench.runs import csv_tables, floor, lab, summary
 from testbench.runs.assembly import build_amplifier, build_benches, build_system, resolve
 from testbench.runs.bench_file import as_toml
 from testbench.runs.folder import RunFolder, file_digest, fresh_folder_name
-from testbench.runs.limits import judge, require_judgeable
+from testbench.runs.limits import judge, require_judgeable, unjudged
 from testbench.runs.results import BASELINE, Measured, Row
 from testbench.runs.rig_settings import HardwareSettings
 from testbench.runs.settings import FittedSettings, LinearSettings, RappSettings, Settings
@@ -81,6 +81,7 @@ class Run:
             with self._hardware(armed=False) as idle:
                 self.levels = lab.plan_levels(self.settings, self.benches, idle, self.measurements)
                 self.needs_arming = not idle.armed
+            self.notes += lab.unplanned(self.settings)
 
     def _settle(self, settings: Settings) -> tuple[Settings, HardwareSettings | None]:
         """Resolve the settings, and find the rig that they or --emulate ask for."""
@@ -94,8 +95,12 @@ class Run:
             if command == "through":
                 amplifier = LinearSettings(backoff_db=amplifier.backoff_db or 5.0)
             elif isinstance(amplifier, HardwareSettings):
-                self.notes.append("--emulate replaced the bench's hardware with a Rapp amplifier.")
-                stated_db = amplifier.backoff_db
+                self.notes.append(
+                    "--emulate replaced the bench's device with a Rapp amplifier, and its levels, "
+                    "losses and power limits with the emulated rig's. --dry-run checks your own."
+                )
+                known = amplifier.saturation_input_dbm is not None
+                stated_db = lab.with_reference(amplifier).backoff_db if known else None
                 amplifier = (
                     RappSettings() if stated_db is None else RappSettings(backoff_db=stated_db)
                 )
@@ -125,6 +130,7 @@ class Run:
     def _check(self) -> None:
         request, settings = self.request, self.settings
         require_judgeable(settings)
+        self.notes += unjudged(settings, self.measurements)
         if self.rig or {"aclr", "sweep"} & set(self.measurements):
             require_adjacent_channels(build_system(settings))
         if "ber" in self.measurements:
@@ -177,12 +183,20 @@ class Run:
         oversampling = self.settings.system.oversampling
         return open_hardware(self.rig, armed=armed, log_path=log_path, oversampling=oversampling)
 
+    def require_allowed(self) -> None:
+        try:
+            lab.require_allowed(self.levels)
+        except InputError as error:
+            if self.request.command == "through":
+                error.add_note("The device's gain still counts. With it out, set max_gain_db = 0.")
+            raise
+
     def execute(self, *, armed: bool = False, progress: Progress) -> dict[str, Any]:
         """Measure, store, and return the contents of results.json."""
         folder, request = self.folder, self.request
         if folder and folder.finished:
             return folder.finished
-        lab.require_allowed(self.levels)
+        self.require_allowed()
         with ExitStack() as stack:
             workers = min(request.workers, 1) if self.rig else request.workers
             runner = stack.enter_context(Runner(workers, request.scheduler))
@@ -196,6 +210,9 @@ class Run:
                 benches = {name: replace(b, amplifier=amplifier) for name, b in benches.items()}
                 if folder:
                     folder.require_same_instruments(instruments)
+                if request.emulate and request.command != "through":
+                    found = floor.of_emulated(request.emulate, build_system(self.settings))
+                    self.rig = self.rig.model_copy(update=found)
             measured = Measured({name: bench.transmitter for name, bench in benches.items()})
             steps = [(kind, scheme) for kind in self.measurements for scheme in benches]
             for index, (kind, scheme) in enumerate(steps):
@@ -254,11 +271,13 @@ class Run:
             **measured.rows(),
         }
         notes = [*self.notes, *(note for found in conditions for note in found.notes)]
-        if self.request.command == "through":
-            results["floor"] = lab.floor_of(results["aclr"][0], cabled=not self.request.emulate)
-        if self.rig:
-            stated = self.request.command != "through" and not self.request.emulate
-            notes += lab.annotate(results, self.rig, measured.cross_checks, floor_expected=stated)
+        notes += lab.add_cross_checks(results.get("aclr", []), measured.cross_checks)
+        if self.rig and self.request.command == "through":
+            cabled = not self.request.emulate
+            results["floor"] = floor.of_through(results["aclr"][0], self.rig, cabled=cabled)
+        elif self.rig:
+            notes += floor.flag(results, self.rig)
+        notes += filter(None, map(summary.relapse, results.get("sweep", [])))
         results["limits"] = judge(self.settings, results)
         results["passed"] = all(row["verdict"] == "pass" for row in results["limits"])
         return results | {
@@ -289,7 +308,8 @@ def _describe(settings: Settings, emulate: str | None) -> tuple[str, str]:
             model = load_model(amplifier.model)
             name = f"the fitted model {Path(amplifier.model).stem}"
             score = "" if model.nmse_db is None else f"Its NMSE is {model.nmse_db:.1f} dB."
-            credit = " ".join(filter(None, (model.description, score, model.credit)))
+            about = model.description and f"{model.description.rstrip('.')}."
+            credit = " ".join(filter(None, (about, score, model.credit)))
         case HardwareSettings():
             name = f"the device under test at {amplifier.frequency_hz / 1e9:g} GHz"
         case _:

@@ -1,5 +1,6 @@
 """Results in words and small tables, the same in the terminal and the report."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -53,7 +54,8 @@ def _gain(row: Row, name: str) -> str:
 def _backoff(row: Row) -> str:
     if row["status"] == "met throughout":
         return f"≤ {row['points'][0]['backoff_db']:g}"
-    return _figure(row, "backoff_at_target") if row["status"] == "met" else "never met"
+    flag = " †" if row.get("near_floor") else ""
+    return _figure(row, "backoff_at_target") + flag if row["status"] == "met" else "never met"
 
 
 def _cost(row: Row) -> str:
@@ -105,6 +107,15 @@ def headline(results: Results) -> str:
     return " ".join(sentences)
 
 
+def relapse(row: Row) -> str | None:
+    """A warning, if a sweep fails its target again at a gentler drive than one that met it."""
+    meets = [(worst_aclr_db(point) or math.inf) >= row["aclr_target_db"] for point in row["points"]]
+    if True not in meets or all(meets[meets.index(True) :]):
+        return None
+    backoff_db = row["points"][meets.index(False, meets.index(True))]["backoff_db"]
+    return f"ACLR misses the target again at {backoff_db:g} dB back-off, as when noise takes over."
+
+
 def _names(some: list[Row], rows: list[Row], every: str = "any") -> str:
     if len(some) == len(rows) > 1:
         return f"{every} scheme"
@@ -145,10 +156,11 @@ def sweep_table(results: Results) -> Table:
         ),
     }
     caption = (
-        f"The least back-off that meets the target on both sides; {first['points'][0]['blocks']:,} "
-        f"blocks a point. Output is in {power_unit(results, first)}. Side bits and candidates are "
-        "for each block. ± is a 95% interval."
+        f"The least back-off that meets the target on both sides; {_blocks(first['points'][0])} a "
+        f"point. Output is in {power_unit(results, first)}. Side bits and candidates are for each "
+        "block. ± is a 95% interval."
     )
+    caption += _floor_key(rows)
     title = f"Output power at {first['aclr_target_db']:g} dB ACLR"
     return _table(title, rows, columns | _range_column(rows) | _COSTS, caption)
 
@@ -156,11 +168,25 @@ def sweep_table(results: Results) -> Table:
 def sweep_points_table(results: Results) -> Table:
     rows = results["sweep"]
     cells = [
-        [f"{points[0]['backoff_db']:g}", *(decibel(worst_aclr_db(point)) for point in points)]
+        [f"{points[0]['backoff_db']:g}", *map(_worst_aclr, points)]
         for points in zip(*(row["points"] for row in rows), strict=True)
     ]
     header = ["Back-off (dB)", *(row["scheme"] for row in rows)]
-    return Table("ACLR (dB) against back-off", header, cells, "The worse of the two sides.")
+    caption = "The worse of the two sides." + _floor_key([p for row in rows for p in row["points"]])
+    return Table("ACLR (dB) against back-off", header, cells, caption)
+
+
+def _blocks(row: Row) -> str:
+    return f"{row['blocks']:,} block{'s' * (row['blocks'] != 1)}"
+
+
+def _floor_key(rows: list[Row]) -> str:
+    flagged = any(row.get("near_floor") for row in rows)
+    return " † is within 10 dB of the rig's own floor." if flagged else ""
+
+
+def _worst_aclr(point: Row) -> str:
+    return decibel(worst_aclr_db(point)) + (" †" if "aclr" in point.get("near_floor", ()) else "")
 
 
 def _range_column(rows: list[Row]) -> dict[str, Callable[[Row], str]]:
@@ -176,7 +202,7 @@ def papr_table(results: Results) -> Table:
     rows = results["papr"]
     columns = {f"CCDF {label}": level(label) for label in rows[0]["papr_db"]}
     columns["Gain at 1e-3"] = lambda row: _gain(row, "papr_gain")
-    caption = f"{rows[0]['blocks']:,} blocks a scheme. ± is a 95% interval."
+    caption = f"{_blocks(rows[0])} a scheme. ± is a 95% interval."
     if rows[0]["papr_db"]["1e-3"] is None:
         caption += f" {MISSING}: too few blocks; CCDF 1e-3 needs 3,700."
     return _table("PAPR (dB) at the transmitter", rows, columns | _COSTS, caption)
@@ -198,12 +224,11 @@ def aclr_table(results: Results) -> Table:
     }
     spacing_mhz = results["settings"]["system"]["nyquist_rate_hz"] / 1e6
     caption = (
-        f"{rows[0]['blocks']:,} blocks a scheme. Channels are {0.9 * spacing_mhz:g} MHz wide and "
+        f"{_blocks(rows[0])} a scheme. Channels are {0.9 * spacing_mhz:g} MHz wide and "
         f"{spacing_mhz:g} MHz apart. OOBR is the share of power outside the main channel. Output "
         f"is in {power_unit(results, rows[0])}."
     )
-    if any(row.get("near_floor") for row in rows):
-        caption += " † is within 10 dB of the rig's own floor."
+    caption += _floor_key(rows)
     title = f"At the amplifier's output, {drive(results)}"
     return _table(title, rows, columns | _range_column(rows), caption)
 

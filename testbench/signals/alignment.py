@@ -196,7 +196,7 @@ def _mismatch(match: Match | None) -> str:
     return (
         f"Only {max(match.explained, 0):.0%} of its power matches: it may be another waveform "
         "with the same bits or unique word, such as another scheme, or have lost samples."
-        f"{noisy} Check which file was played, and the centre frequency."
+        f"{noisy} Check which file was played, the rate and the centre frequency."
     )
 
 

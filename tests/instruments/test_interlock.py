@@ -231,3 +231,16 @@ def test_no_signal_cuts_short_the_switching_off(wired, tones, first):
     finally:
         signal.signal(signal.SIGTERM, usual)
     assert rf_when_handled == [False]
+
+
+@posix_only
+def test_ctrl_z_waits_until_rf_is_off(wired, tones):
+    bench, rf_when_suspended = wired("rs"), []
+    usual = signal.signal(signal.SIGTSTP, lambda *_: rf_when_suspended.append(bench.path.rf_on))
+    try:
+        with bench.interlock.transmit(tones({8: 1}), 2.4e9, -20):
+            signal.raise_signal(signal.SIGTSTP)
+            assert bench.path.rf_on
+    finally:
+        signal.signal(signal.SIGTSTP, usual)
+    assert rf_when_suspended == [False]

@@ -63,7 +63,22 @@ def test_a_result_near_the_rigs_floor_is_flagged(cli, rig):
     assert "not the rig's own floor" in cli("through b.toml --blocks 64").err
     done = cli(f"aclr b.toml {QUICK} --json")
     assert [row["near_floor"] for row in done.json["results"]] == [[], ["aclr"]]
-    assert "floor of 41.0 dB" in done.err
+    assert "for scheme prp-pts" in done.err
+
+
+def test_a_result_that_is_the_analyzers_noise_is_flagged(cli):
+    done = cli("sweep --emulate keysight --scheme none --blocks 32 --backoffs 4,12,30,42 --json")
+    points = done.json["results"][0]["points"]
+    assert ["aclr" in point["near_floor"] for point in points] == [False, False, True, True]
+    assert "misses the target again at 42 dB" in done.err
+
+
+def test_the_plan_covers_the_peak_of_every_frame(cli, rig):
+    write_bench(rig)
+    line = "aclr b.toml --scheme none --blocks 1100 --json"
+    (planned,) = cli(line, "--dry-run").json["levels"]
+    assert cli(line).status == 0
+    assert rig.path.greatest_device_dbm == pytest.approx(planned["peak_input_dbm"], abs=0.1)
 
 
 def test_a_drive_in_dbm_is_enough_for_a_sweep(cli, rig):

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from testbench.runs import folder
+from testbench.runs.settings import SCHEMES
 
 
 def test_help_loads_no_heavy_library():
@@ -124,6 +125,21 @@ def test_a_mistake_gets_one_message_and_leaves_nothing(cli, line, cause):
     assert (done.status, done.out, done.err.count("\n")) == (2, "", 1)
     assert cause in done.err
     assert not any(Path().iterdir())
+
+
+def test_limits_that_a_command_cannot_judge_are_named(cli):
+    Path("b.toml").write_text('[limits]\nmax_ber = 0.1\nschemes = ["prp", "pts"]', encoding="utf-8")
+    notes = cli("aclr b.toml --scheme prp --blocks 8").err
+    assert "max_ber" in notes
+    assert "scheme pts" in notes
+
+
+def test_a_wide_table_keeps_its_figures_whole(cli):
+    line = f"sweep --blocks 8 --backoffs 3 --scheme {','.join(SCHEMES)}"
+    text = cli(line).out
+    for row in cli(line, "--json").json["results"]:
+        point = row["points"][0]
+        assert f" {min(point['aclr_lower_db'], point['aclr_upper_db']):.2f}" in text
 
 
 def test_init_keeps_an_existing_file(cli):

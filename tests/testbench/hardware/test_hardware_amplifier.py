@@ -133,6 +133,27 @@ def test_a_missing_attenuator_is_found_before_it_does_harm(emulated_rig, noise):
     assert served.path.greatest_analyzer_dbm < -10
 
 
+def test_even_the_probe_is_harmless_without_a_large_attenuator(emulated_rig, noise):
+    served = emulated_rig("keysight", LinearAmplifier())
+    believed = served.settings.model_copy(
+        update={"output_loss_db": 40.0, "max_analyzer_input_dbm": -25.0}
+    )
+    with open_hardware(believed) as amplifier, pytest.raises(InputError, match="that was measured"):
+        amplifier.amplify(noise())
+    assert -60 < served.path.greatest_analyzer_dbm < -25
+
+
+@pytest.mark.parametrize(("limit_dbm", "words"), [(-22, "received peaks"), (-12, "weak probe")])
+def test_a_probe_past_a_stated_power_stops_before_full_drive(emulated_rig, noise, limit_dbm, words):
+    served = emulated_rig("keysight", LinearAmplifier())
+    believed = served.settings.model_copy(
+        update={"max_device_output_dbm": -15.0, "max_analyzer_input_dbm": limit_dbm}
+    )
+    with open_hardware(believed) as amplifier, pytest.raises(InstrumentError, match=words):
+        amplifier.amplify(noise())
+    assert served.path.device_input_dbm == pytest.approx(-50, abs=0.1)
+
+
 def test_an_understated_gain_within_the_limits_is_noted(emulated_rig, noise):
     understated = emulated_rig("keysight").settings.model_copy(update={"max_gain_db": 25.0})
     with open_hardware(understated) as amplifier:

@@ -146,6 +146,13 @@ def test_the_sweep_finds_the_edge_of_the_target():
     assert direct.output_power_db == pytest.approx(found.output_power.value, abs=0.01)
 
 
+def test_coarse_steps_find_the_same_edge_on_a_sharp_knee():
+    bench = Bench(amplifier=RappAmplifier(knee=10))
+    fine, coarse = (sweep_backoff(bench, s, blocks=256).backoff for s in (range(6, 10), [0, 30]))
+    assert coarse.value == pytest.approx(fine.value, abs=0.02)
+    assert coarse.high - coarse.low == pytest.approx(fine.high - fine.low, rel=0.5)
+
+
 def test_the_sweep_drives_a_users_amplifier_through_its_input():
     class Cubic:
         def amplify(self, waveform):
