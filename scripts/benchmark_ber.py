@@ -1,7 +1,7 @@
 """Blocks per second of counted BER, against the textbook chain in batched NumPy.
 
 The job is the paper's system: 16-QAM, Rapp, a new Rayleigh channel for each block, BLUE, and one
-Eb/N0 point, on one core. Times are CPU times, the best of several interleaved rounds.
+Eb/N0 point, on one core. Times are CPU times, the median of many interleaved rounds.
 
 python scripts/benchmark_ber.py [speed] [profile] [size] [workers] [memory] [deep]
 """
@@ -28,7 +28,7 @@ from testbench.signals.generators import plain, prp
 from testbench.signals.system import System
 
 EBN0_DB = 16.0
-ROUNDS = 5
+ROUNDS = 25
 
 
 def baseline(pts: bool, blocks: int, batch: int = 256) -> float:
@@ -88,13 +88,15 @@ def speed() -> None:
         jobs = {"baseline": (partial(baseline, pts), 5120)}
         for shaping in ("block", "filtered"):
             jobs[shaping] = partial(counted, bench(pts, shaping)), 102_400
-        best = dict.fromkeys(jobs, (0.0, 0.0))
+        rates: dict[str, list[float]] = {label: [] for label in jobs}
+        bers = {}
         for _ in range(ROUNDS):
             for label, (job, blocks) in jobs.items():
-                seconds, ber = timed(partial(job, blocks), time.process_time)
-                best[label] = max(best[label], (blocks / seconds, ber))
-        for label, (rate, ber) in best.items():
-            ratio = rate / best["baseline"][0]
+                seconds, bers[label] = timed(partial(job, blocks), time.process_time)
+                rates[label].append(blocks / seconds)
+        for label, ber in bers.items():
+            rate = np.median(rates[label])
+            ratio = np.median(np.divide(rates[label], rates["baseline"]))
             print(f"{name:8} {label:9} {rate:9,.0f} blocks/s {ratio:5.1f} x   BER {ber:.2e}")
 
 
@@ -122,7 +124,7 @@ def workers() -> None:
     times = []
     for count in (1, 2):
         with Runner(count) as runner:
-            seconds, ber = timed(partial(counted, bench(False), 15_000_000, runner), time.monotonic)
+            seconds, ber = timed(partial(counted, bench(False), 10_000_000, runner), time.monotonic)
         times.append(seconds)
         print(f"{count} worker(s): {seconds:5.1f} s, {times[0] / seconds:.2f} x, BER {ber!r}")
 

@@ -183,7 +183,17 @@ def single_threaded() -> Any:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning each frame's arrays to the system, and faulting them back in.
+
+    It keeps up to twice the largest block that it has seen freed, if that is under 32 MiB.
+    """
+    np.empty(30 << 20, np.uint8)
+
+
 def _run(job: Job, frames: range, wanted: Array) -> Tally:
+    _keep_freed_memory()
     with single_threaded():
         return reduce(merge, (job.tally(frame, wanted) for frame in frames))
 

@@ -18,7 +18,7 @@ from testbench.signals.system import require_whole
 
 MAX_CANDIDATES = 4096
 MAX_PHASES = 64
-_PIECE_SAMPLES = 1 << 16
+_PIECE_SAMPLES = 1 << 17
 
 Grouping = Literal["interleaved", "adjacent"]
 
@@ -85,12 +85,12 @@ class Pts:
         if self.subblocks == 1 or not format.generator.orthonormal:
             return _try_each(self.rotations(symbols.shape[1]), symbols, format)
         groups, phases = _group_pulses(self, format), _phases(self.phases)
-        parts = np.stack([pulses(symbols[:, members]) for members, pulses in groups])
+        parts = [pulses(symbols[:, members]) for members, pulses in groups]
         if format.unique_word is not None:
             parts[0] += format.word_samples
 
         def best(piece: slice) -> Array:
-            fine = format.oversample_alone(parts[:, piece].reshape(-1, parts.shape[2]))
+            fine = format.oversample_alone(np.concatenate([part[piece] for part in parts]))
             return candidate_peaks(fine.reshape(len(parts), -1, fine.shape[1]), phases).argmin(1)
 
         return _in_pieces(best, len(symbols), self.subblocks * format.samples_per_block)

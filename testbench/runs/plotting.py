@@ -74,7 +74,11 @@ def _decades(axes: Axes) -> None:
     axes.yaxis.set_major_formatter(
         lambda value, _: f"{value:.0e}".replace("e-0", "e-") if value < 1 else "1"
     )
-    axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
+    low, high = axes.dataLim.intervaly
+    if high > 100 * low:
+        axes.minorticks_off()
+    else:
+        axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
 
 
 def draw_ccdf(axes: Axes, papr: Papr, **style: Any) -> None:

@@ -47,7 +47,9 @@ def resample_blocks(blocks: Array, length: int) -> Array:
     blocks = np.ascontiguousarray(blocks, np.complex64)
     rows, given = blocks.shape
     if rows % WIDTH == 0 and fast_sizes(given, length):
-        return _resample_blocks(blocks, _plain(rows, given), _plain(rows, length))
+        return _resample_blocks(
+            blocks, _plain(rows, given), _plain(rows, length), _gains(given, 0.0)
+        )
     kept = min(given, length)
     positive, negative = (kept + 1) // 2, kept // 2
     spectra = scipy.fft.fft(blocks, norm="forward")
@@ -58,25 +60,42 @@ def resample_blocks(blocks: Array, length: int) -> Array:
 
 
 def resample_frame(blocks: Array, length: int) -> Array:
-    """The same, with all the rows together as one period."""
-    blocks = np.ascontiguousarray(blocks, np.complex64)
-    given = blocks.shape[1]
-    if length >= 4 * given and length % 2 == 0:
-        return halfband.double(_by_long_dft(blocks, length // 2))
-    if given >= 4 * length and given % 2 == 0:
-        return _by_long_dft(halfband.halve(blocks), length)
-    return _by_long_dft(blocks, length)
+    """The same, with all the rows together as one period.
 
-
-def _by_long_dft(blocks: Array, length: int) -> Array:
-    """A DFT down the columns, a turn by exp(-2πj k n / samples), and a DFT along the rows.
-
-    Only the last depends on the rate, so that is where the spectrum is padded or cut.
+    At a ratio that is a power of two, only the step between the lowest rate and twice that needs
+    DFTs, and then only for the samples halfway between.
     """
+    blocks = np.ascontiguousarray(blocks, np.complex64)
     rows, given = blocks.shape
-    if not fast_sizes(rows, given, length) or rows * max(given, length) > _LARGEST_FAST_FRAME:
+    ratio, rest = divmod(max(given, length), min(given, length))
+    if rest or ratio == 1 or ratio & (ratio - 1):
         return resample_blocks(blocks.reshape(1, -1), rows * length).reshape(rows, length)
-    return _resample_frame(blocks, plan(rows), _strips(rows, given, -1), _strips(rows, length, 1))
+    if length > given:
+        blocks = halfband.interleave(blocks, _advance(blocks, 0.5))
+        while blocks.shape[1] < length:
+            blocks = halfband.double(blocks)
+        return blocks
+    while blocks.shape[1] > 2 * length:
+        blocks = halfband.halve(blocks)
+    even, odd = halfband.halves(blocks)
+    even += _advance(odd, -0.5)
+    return even
+
+
+def _advance(blocks: Array, samples: float) -> Array:
+    """x(n + `samples`), with all the rows together as one period.
+
+    The long DFT is a DFT down the columns, a turn by exp(-2πj k n / size), and a DFT along the
+    rows. The ramp of phase splits in the same way.
+    """
+    rows, length = blocks.shape
+    if fast_sizes(rows, length) and blocks.size <= _LARGEST_FAST_FRAME:
+        sides = _strips(rows, length, -1, 0.0), _strips(rows, length, 1, samples)
+        return _through_long_dft(blocks, plan(rows), *sides, _gains(length, samples))
+    spectrum = scipy.fft.fft(blocks.reshape(-1))
+    angles = scipy.fft.fftfreq(spectrum.size, 1 / (2 * np.pi * samples)).astype(np.float32)
+    spectrum *= np.cos(angles) + np.complex64(1j) * np.sin(angles)
+    return scipy.fft.ifft(spectrum, overwrite_x=True).reshape(rows, length)
 
 
 def block_spectra(blocks: Array, bins: Array, scale: float) -> Array:
@@ -102,19 +121,24 @@ def plan(size: int, precision: Any = np.complex64) -> Plan:
 
 
 @lru_cache(maxsize=16)
+def _gains(length: int, advance: float) -> Array:
+    return (np.exp(2j * np.pi * advance * np.fft.fftfreq(length)) / length).astype(np.complex64)
+
+
+@lru_cache(maxsize=16)
 def _plain(rows: int, length: int) -> _Rows:
     none = np.empty(0, np.complex64)
     return _Rows(np.arange(rows) * length, WIDTH, none, none, plan(length))
 
 
 @lru_cache(maxsize=8)
-def _strips(rows: int, length: int, sign: int) -> _Rows:
+def _strips(rows: int, length: int, sign: int, advance: float) -> _Rows:
     """Rows kept as strips eight columns wide, which `fft` transforms in place.
 
     `sign` -1 is the side that comes out of the column DFTs, and +1 the side that goes into them.
     """
     n = np.arange(length) if sign < 0 else plan(length).places // WIDTH
-    angles = sign * 2j * np.pi * n / (rows * length)
+    angles = sign * 2j * np.pi * (n + advance) / (rows * length)
     turns = np.exp(np.outer(np.arange(0, rows, WIDTH), angles)) / np.sqrt(rows)
     lane_turns = aligned(length * WIDTH, np.complex64)
     lane_turns[:] = np.exp(np.outer(angles, np.arange(WIDTH))).reshape(-1)
@@ -162,26 +186,27 @@ def fft(work: Array, start: int, roots: Array) -> None:
 
 
 @kernel
-def _resample_blocks(blocks: Array, before: _Rows, after: _Rows) -> Array:
+def _resample_blocks(blocks: Array, before: _Rows, after: _Rows, gains: Array) -> Array:
     result = aligned(len(blocks) * after.plan.roots.size, np.complex64)
-    _resample_rows(blocks.reshape(-1), before, result, after)
+    _resample_rows(blocks.reshape(-1), before, result, after, gains)
     return result.reshape(len(blocks), -1)
 
 
 @kernel
-def _resample_frame(blocks: Array, columns: Plan, before: _Rows, after: _Rows) -> Array:
-    rows, given = blocks.shape
-    length, (roots, places) = after.plan.roots.size, columns
-    source = aligned(given // WIDTH * before.step, np.complex64)
+def _through_long_dft(
+    blocks: Array, columns: Plan, before: _Rows, after: _Rows, gains: Array
+) -> Array:
+    (rows, length), (roots, places) = blocks.shape, columns
+    source = aligned(length // WIDTH * before.step, np.complex64)
     for row in range(0, rows, WIDTH):
-        for strip in range(given // WIDTH):
+        for strip in range(length // WIDTH):
             for near in range(row, row + WIDTH):
-                value = load(blocks, near * given + strip * WIDTH)
+                value = load(blocks, near * length + strip * WIDTH)
                 store(source, strip * before.step + near * WIDTH, value)
-    for strip in range(given // WIDTH):
+    for strip in range(length // WIDTH):
         fft(source, strip * before.step, roots)
     target = aligned(length // WIDTH * after.step, np.complex64)
-    _resample_rows(source, before, target, after)
+    _resample_rows(source, before, target, after, gains)
     for strip in range(length // WIDTH):
         fft(target, strip * after.step, roots)  # its rows went in backwards, so this inverts
     result = aligned(rows * length, np.complex64)
@@ -193,14 +218,14 @@ def _resample_frame(blocks: Array, columns: Plan, before: _Rows, after: _Rows) -
 
 
 @kernel
-def _resample_rows(source: Array, before: _Rows, target: Array, after: _Rows) -> None:
+def _resample_rows(source: Array, before: _Rows, target: Array, after: _Rows, gains: Array) -> None:
     reads, read_step, first_turns, first_lanes, (first_roots, first_places) = before
     writes, write_step, last_turns, last_lanes, (last_roots, last_places) = after
     given, length = first_roots.size, last_roots.size
     half = min(given, length) // 2
     spectrum, work = aligned(given * WIDTH, np.complex64), aligned(length * WIDTH, np.complex64)
     in_order = np.arange(given) * WIDTH
-    scale, zero = repeat(np.complex64(1 / given)), repeat(np.complex64(0))
+    zero = repeat(np.complex64(0))
     for row in range(0, reads.size, WIDTH):
         for n in range(0, given, WIDTH):
             transpose(source, n // WIDTH * read_step, reads, row, spectrum, 0, in_order, n)
@@ -209,7 +234,7 @@ def _resample_rows(source: Array, before: _Rows, target: Array, after: _Rows) ->
         for k in range(half + 1, length - half + 1):
             store(work, k * WIDTH, zero)
         for k in range(-half, half):  # bins laid out backwards make the next DFT an inverse one
-            value = load(spectrum, first_places[k & (given - 1)]) * scale
+            value = load(spectrum, first_places[k & (given - 1)]) * repeat(gains[k & (given - 1)])
             store(work, (-k & (length - 1)) * WIDTH, value)
         fft(work, 0, last_roots)
         _turn(work, last_lanes, last_turns, row // WIDTH * length)

@@ -35,7 +35,37 @@ def halve(blocks: Array) -> Array:
     return parts.view(np.complex64).reshape(len(blocks), -1)
 
 
+def interleave(even: Array, odd: Array) -> Array:
+    """Rows of twice the length, whose samples come from the two in turn."""
+    pairs = _interleave(even.reshape(-1).view(np.int64), odd.reshape(-1).view(np.int64))
+    return pairs.view(np.complex64).reshape(len(even), -1)
+
+
+def halves(blocks: Array) -> Array:
+    """The even samples and the odd ones, each times a half."""
+    parts = _halves(blocks.reshape(-1).view(np.float32))
+    return parts.view(np.complex64).reshape(2, len(blocks), -1)
+
+
 # Samples are moved as int64, one complex64 each, and filtered as float32.
+
+
+@kernel
+def _interleave(even: Array, odd: Array) -> Array:
+    result = np.empty(2 * even.size, np.int64)
+    for n in range(even.size):
+        result[2 * n], result[2 * n + 1] = even[n], odd[n]
+    return result
+
+
+@kernel
+def _halves(parts: Array) -> Array:
+    result, half = np.empty((2, parts.size // 2), np.float32), np.float32(0.5)
+    for side in range(2):
+        source, target = parts[2 * side :], result[side]
+        for n in range(parts.size // 4):
+            target[2 * n], target[2 * n + 1] = half * source[4 * n], half * source[4 * n + 1]
+    return result
 
 
 @kernel

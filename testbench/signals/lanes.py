@@ -182,6 +182,27 @@ def conjugate(typer: Any, value: Any) -> Any:
 
 
 @intrinsic
+def scale(typer: Any, value: Any, factor: Any) -> Any:
+    """`value` times the real part of `factor`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fmul(args[0], value.pick(builder, args[1], lambda part: 0), flags=_FUSE)
+
+    return value(value, value), emit
+
+
+@intrinsic
+def inverse(typer: Any, value: Any) -> Any:
+    """One over the real part."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        quotient = builder.fdiv(ir.Constant(value.vector, [1.0] * (2 * WIDTH)), args[0])
+        return value.join(builder, quotient, ir.Constant(value.vector, None))
+
+    return value(value), emit
+
+
+@intrinsic
 def multiply_add(typer: Any, total: Any, factor: Any, value: Any, turned: Any) -> Any:
     """`total + factor * value` in two fused steps, given `turned` = j `value`."""
 
@@ -209,13 +230,6 @@ def _define(symbol: Callable[[Any, Any], Any], emit: Callable[..., Any]) -> None
     overload(symbol)(choose)
 
 
-def _over_real_part(lanes: _Lanes, builder: Any, left: Any, right: Any) -> Any:
-    ones = ir.Constant(lanes.vector, [1.0] * (2 * WIDTH))
-    inverse = lanes.pick(builder, builder.fdiv(ones, right), lambda part: 0)
-    return builder.fmul(left, inverse, flags=_FUSE)
-
-
 _define(operator.add, lambda lanes, builder, *pair: builder.fadd(*pair, flags=_FUSE))
 _define(operator.sub, lambda lanes, builder, *pair: builder.fsub(*pair, flags=_FUSE))
 _define(operator.mul, _Lanes.product)
-_define(operator.truediv, _over_real_part)  # only real divisors are needed

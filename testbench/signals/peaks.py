@@ -20,6 +20,9 @@ def candidate_peaks(parts: Array, phases: Array) -> Array:
     |s + w t|² = |s|² + |t|² + 2 Re(w s* t).
     """
     parts = np.ascontiguousarray(parts, np.complex64).view(np.float32)
+    if len(parts) == 2:  # the kernel wants three, so a silent one goes between
+        parts = np.stack([parts[0], np.zeros_like(parts[0]), parts[1]])
+        return _candidate_peaks(parts, phases.astype(np.complex64))[:, : phases.size]
     return _candidate_peaks(parts, phases.astype(np.complex64))
 
 
@@ -61,7 +64,7 @@ def _candidate_peaks(parts: Array, phases: Array) -> Array:
             sum_real[0, n], sum_imaginary[0, n] = real[0, n], imaginary[0, n]
         stale = 1  # the first group whose running sum is out of date
         for head in range(heads):
-            for group in range(stale, last):
+            for group in range(stale, last - 1):
                 cosine, sine = phases[digits[group]].real, phases[digits[group]].imag
                 for n in range(length):
                     c, d = real[group, n], imaginary[group, n]
@@ -69,16 +72,16 @@ def _candidate_peaks(parts: Array, phases: Array) -> Array:
                 for n in range(length):
                     c, d = real[group, n], imaginary[group, n]
                     sum_imaginary[group, n] = sum_imaginary[group - 1, n] + sine * c + cosine * d
+            turn = phases[digits[last - 1]]  # of the last part but one, which is added on the way
             if count == 4:
                 plain = ahead = opposite = behind = np.int32(0)
                 for n in range(length):
-                    a, b = sum_real[last - 1, n], sum_imaginary[last - 1, n]
+                    c, d = real[last - 1, n], imaginary[last - 1, n]
+                    a = sum_real[last - 2, n] + turn.real * c - turn.imag * d
+                    b = sum_imaginary[last - 2, n] + turn.imag * c + turn.real * d
                     c, d = real[last, n], imaginary[last, n]
-                    both, along, across = (
-                        a * a + b * b + c * c + d * d,
-                        a * c + b * d,
-                        b * c - a * d,
-                    )
+                    both = a * a + b * b + c * c + d * d
+                    along, across = a * c + b * d, b * c - a * d
                     plain = _larger(plain, both + two * along)
                     ahead = _larger(ahead, both + two * across)
                     opposite = _larger(opposite, both - two * along)
@@ -89,9 +92,11 @@ def _candidate_peaks(parts: Array, phases: Array) -> Array:
                 for w in range(count):
                     cosine, sine, peak = phases[w].real, phases[w].imag, np.int32(0)
                     for n in range(length):
+                        a, b = real[last - 1, n], imaginary[last - 1, n]
                         c, d = real[last, n], imaginary[last, n]
-                        i = sum_real[last - 1, n] + cosine * c - sine * d
-                        q = sum_imaginary[last - 1, n] + sine * c + cosine * d
+                        i = sum_real[last - 2, n] + turn.real * a - turn.imag * b
+                        q = sum_imaginary[last - 2, n] + turn.imag * a + turn.real * b
+                        i, q = i + cosine * c - sine * d, q + sine * c + cosine * d
                         peak = _larger(peak, i * i + q * q)
                     peaks[block, head * count + w] = peak
             stale = last - 1

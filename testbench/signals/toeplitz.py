@@ -9,7 +9,17 @@ import numpy as np
 from instruments.waveform import Array
 from testbench.signals.compiled import kernel
 from testbench.signals.fourier import Plan, aligned, fft, plan
-from testbench.signals.lanes import WIDTH, conjugate, convert, load, repeat, store, transpose
+from testbench.signals.lanes import (
+    WIDTH,
+    conjugate,
+    convert,
+    inverse,
+    load,
+    repeat,
+    scale,
+    store,
+    transpose,
+)
 from testbench.signals.system import System
 
 
@@ -36,11 +46,11 @@ def _solve(
     size = roots.size
     codewords, spreads = np.empty_like(carriers), np.empty(blocks)
     y, h = aligned(used * WIDTH, np.complex64), aligned(used * WIDTH, np.complex64)
-    z, powers = aligned(used * WIDTH, np.complex128), aligned(used * WIDTH, np.complex128)
+    z, weights = aligned(used * WIDTH, np.complex128), aligned(used * WIDTH, np.complex128)
     lags, given = aligned(size * WIDTH, np.complex128), aligned(size * WIDTH, np.complex128)
     x, scratch = aligned(guard * WIDTH, np.complex128), aligned(2 * guard * WIDTH, np.complex128)
     rows, in_order = np.arange(WIDTH) * used, np.arange(used) * WIDTH
-    zero, one, floor = repeat(0j), repeat(1 + 0j), repeat(loading + 1e-60 + 0j)
+    zero, floor = repeat(0j), repeat(loading + 1e-60 + 0j)
     for block in range(0, blocks, WIDTH):
         for group in range(0, used, WIDTH):
             k = min(group, used - WIDTH)
@@ -53,23 +63,23 @@ def _solve(
         for k in range(used):
             gain = convert(load(h, k * WIDTH))
             power = gain * conjugate(gain) + floor
-            total = total + power
-            weighted = convert(load(y, k * WIDTH)) * conjugate(gain) / power
+            total, weight = total + power, inverse(power)
+            weighted = scale(convert(load(y, k * WIDTH)) * conjugate(gain), weight)
             store(z, k * WIDTH, weighted)
             store(given, bins[k] * WIDTH, weighted)
-            store(powers, k * WIDTH, power)
-            store(lags, bins[k] * WIDTH, one / power)
+            store(weights, k * WIDTH, weight)
+            store(lags, bins[k] * WIDTH, weight)
         fft(lags, 0, roots)
         fft(given, 0, roots)
         _levinson(lags, given, places, x, scratch)
-        store(y, 0, convert(total * load(lags, 0)))
+        store(y, 0, convert(scale(load(lags, 0), total)))
         for lane in range(WIDTH):
             spreads[block + lane] = y[lane].real
         for i in range(size):
             store(given, (size - 1 - i) * WIDTH, load(x, i * WIDTH) if i < guard else zero)
         fft(given, 0, roots)
         for k in range(used):
-            correction = load(given, places[bins[k]]) / load(powers, k * WIDTH)
+            correction = scale(load(given, places[bins[k]]), load(weights, k * WIDTH))
             store(y, k * WIDTH, convert(load(z, k * WIDTH) - correction))
         for group in range(0, used, WIDTH):
             k = min(group, used - WIDTH)
@@ -86,9 +96,9 @@ def _levinson(lags: Array, given: Array, places: Array, x: Array, scratch: Array
     """
     zero, one = repeat(0j), repeat(1 + 0j)
     old, new = x.size, 0
-    error = load(lags, 0)
+    over_error = inverse(load(lags, 0))
     store(scratch, new, one)
-    store(x, 0, load(given, places[1]) / error)
+    store(x, 0, scale(load(given, places[1]), over_error))
     for order in range(1, x.size // WIDTH):
         old, new, last = new, old, order * WIDTH
         reflection, miss = zero, load(given, places[order + 1])
@@ -96,9 +106,9 @@ def _levinson(lags: Array, given: Array, places: Array, x: Array, scratch: Array
             lag = load(lags, places[order - i])
             reflection = reflection - lag * load(scratch, old + i * WIDTH)
             miss = miss - lag * load(x, i * WIDTH)
-        reflection = reflection / error
-        error = error * (one - reflection * conjugate(reflection))
-        miss = miss / error
+        reflection = scale(reflection, over_error)
+        over_error = scale(over_error, inverse(one - reflection * conjugate(reflection)))
+        miss = scale(miss, over_error)
         store(scratch, old + last, zero)
         store(x, last, zero)
         for i in range(0, last + 1, WIDTH):

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import special, stats
 
@@ -35,6 +35,10 @@ ROWS = st.sampled_from([1, 5, 8, 16, 24, 32, 128, 256])
 
 
 @given(ROWS, SIZES, SIZES)
+@example(512, 64, 256)
+@example(512, 256, 64)
+@example(5, 33, 264)
+@example(5, 264, 33)
 def test_resampling(rows, given, length):
     x = gaussian(rows, given)
     assert np.allclose(resample_blocks(x, length), resampled(x, length), atol=2e-5)
