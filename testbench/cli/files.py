@@ -114,8 +114,12 @@ def inspect(
     """Measure the length, rate, power, PAPR and ACLR of any I/Q file or trace."""
     from instruments.formats import read_file
     from testbench.measurements.inspection import inspect_recording
+    from testbench.runs.reference import companion_of
 
     item = with_known_rate(read_file(file, rate_hz=rate, layout=layout), file)
+    ours = companion_of(file) if rate is None and offset is None else None
+    if ours and bandwidth in (None, ours.bandwidth_hz) and ours.rate_hz >= 3 * ours.offset_hz:
+        bandwidth, offset = ours.bandwidth_hz, ours.offset_hz
     found = inspect_recording(item, bandwidth_hz=bandwidth, offset_hz=offset)
     if plot:
         from testbench.runs.inspection_plot import plot_inspection

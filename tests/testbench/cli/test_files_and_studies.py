@@ -25,7 +25,7 @@ def test_export_inspect_and_demod_need_no_other_option(cli, name, scheme):
     assert found["evm_db"] < -60
     assert (found["cfo_hz"], found["clock_ppm"]) == pytest.approx((0, 0), abs=1)
     assert "Crest factor" in cli("export --overwrite", name).out
-    assert "PAPR" in cli("inspect", name).out
+    assert "18 MHz wide, 20 MHz apart" in cli("inspect", name).out
     assert "Carrier offset" in cli("demod --reference", name, name).out
 
 

@@ -41,6 +41,16 @@ def test_run_on_a_rig_gives_levels_captures_and_a_model(cli):
     assert cli(f"fit {records} --out m.json --json").json["nmse_db"] < -40
 
 
+def test_the_baselines_work_on_a_rig(cli):
+    line = "aclr --scheme systematic,cp-ofdm,tuned --blocks 128 --backoff 9 --json"
+    direct, emulated = (
+        cli(line, *more).json["results"] for more in ([], ["--emulate", "keysight"])
+    )
+    for expected, found in zip(direct, emulated, strict=True):
+        assert found["aclr_upper_db"] == pytest.approx(expected["aclr_upper_db"], abs=0.3)
+        assert found["direct_ber"]["errors"] == 0
+
+
 def test_a_dry_run_plans_without_rf(cli, rig):
     write_bench(rig)
     levels = cli(f"sweep b.toml {QUICK} --dry-run --json").json["levels"]

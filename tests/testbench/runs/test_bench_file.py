@@ -1,5 +1,6 @@
 import re
 import tomllib
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -34,6 +35,17 @@ def test_the_template_shows_the_defaults(load):
     keys = "type|backoff_db|guard|redundancy|zero_carriers|nyquist_rate_hz|shaping|knee|taps|"
     keys += "blocks|max_blocks|backoffs_db"
     assert resolve(load(re.sub(f"# ({keys}) =", r"\1 =", text))) == resolve(load_settings(None))
+
+
+def test_a_version_1_file_keeps_every_setting():
+    path = Path(__file__).with_name("version-1.toml")
+    stored, loaded = tomllib.loads(path.read_text(encoding="utf-8")), load_settings(path).as_table()
+    for name, value in stored.items():
+        assert (
+            loaded[name] | value == loaded[name]
+            if isinstance(value, dict)
+            else loaded[name] == value
+        )
 
 
 def test_resolved_settings_read_back_the_same(load):
