@@ -14,11 +14,29 @@ _WORKER_WAIT_S = 60
 
 
 @contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask logs a traceback when it loses the scheduler, which `connect` reports in one line."""
+    loggers = [
+        logging.getLogger(f"distributed.{name}") for name in ("client", "utils", "batched", "core")
+    ]
+    loggers.append(logging.getLogger("tornado.application"))
+    for logger in loggers:
+        logger.disabled = True
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.disabled = False
+
+
+@contextmanager
 def connect(address: str) -> Iterator[tuple[Executor, Callable[[], int]]]:
-    """Yield an executor on the scheduler at `address`, and a count of its threads."""
+    """Yield an executor on the scheduler at `address`, and a count of its threads.
+
+    Counting raises once the scheduler is lost, when a task might otherwise be awaited for ever.
+    """
     try:
         from distributed import Client, KilledWorker
-        from distributed.comm import CommClosedError
     except ImportError as error:
         raise InputError("--scheduler needs Dask. Install the `dask` extra.") from error
     if not address.strip():
@@ -27,8 +45,7 @@ def connect(address: str) -> Iterator[tuple[Executor, Callable[[], int]]]:
         client = Client(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address}: {error}.") from error
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs a traceback per task
-    with client:
+    with _quiet(), client:
         try:
             client.wait_for_workers(1, timeout=_WORKER_WAIT_S)
         except TimeoutError as error:
@@ -50,13 +67,15 @@ def connect(address: str) -> Iterator[tuple[Executor, Callable[[], int]]]:
 
         def width() -> int:
             nonlocal counted_at, threads
+            if client.status != "running":
+                raise ConnectionError
             if time.monotonic() - counted_at > 5:
                 counted_at, threads = time.monotonic(), max(sum(client.nthreads().values()), 1)
             return threads
 
         try:
             yield client.get_executor(pure=False), width
-        except (CancelledError, KilledWorker, CommClosedError) as error:
+        except (CancelledError, KilledWorker, OSError) as error:
             lost = InputError(f"The Dask cluster at {address} failed in mid-run. Restart it.")
             for note in getattr(error, "__notes__", []):
                 lost.add_note(note)

@@ -11,8 +11,8 @@ import pickle
 import signal
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
 from contextlib import ExitStack, closing
 from functools import cache, reduce
 from typing import Any, Protocol, Self
@@ -25,6 +25,7 @@ from instruments.waveform import Array
 from testbench.signals.system import require_whole
 
 MAX_WORKERS = 256
+_POLL_S = 1.0
 
 Tally = dict[str, Array]
 """Sums by name. A name that starts "max " keeps the largest value, and "first " the first."""
@@ -137,7 +138,9 @@ class Runner:
                     break
         return total
 
-    def _tallies(self, job: Job, start: int, wanted: Callable[[], Array]) -> Any:
+    def _tallies(
+        self, job: Job, start: int, wanted: Callable[[], Array]
+    ) -> Generator[tuple[int, Tally], None, None]:
         """Yield each task's last frame and tally, in order."""
         tasks = _tasks(start, job)
         if self._executor is None:
@@ -148,13 +151,15 @@ class Runner:
         pending: deque[tuple[int, Future[Tally]]] = deque()
         try:
             while True:
-                while len(pending) < 3 * self._width() and (task := next(tasks, None)):
+                ahead = 3 * self._width()
+                while len(pending) < ahead and (task := next(tasks, None)):
                     future = self._executor.submit(_run_packed, packed, task, wanted())
                     pending.append((task.stop, future))
                 if not pending:
                     return
-                yield pending[0][0], pending[0][1].result()
-                pending.popleft()
+                if wait([pending[0][1]], _POLL_S).done:
+                    stop, future = pending.popleft()
+                    yield stop, future.result()
         except BrokenExecutor as error:
             raise InputError(
                 "A worker process died. Use fewer workers if memory ran out. In a script, define "

@@ -25,8 +25,8 @@ _FILES = (
     *(f"{name}.{kind}" for name in FIGURES for kind in ("png", "pdf", "csv")),
 )
 # Rough costs of each kind of measurement, which only pace the progress bar.
-_SECONDS = {"ber": 7.0, "floor": 2.5, "linear-ber": 1.3, "papr": 0.5, "spectrum": 1.0}
-_TOTAL_SECONDS = 165
+_SECONDS = {"ber": 6.0, "floor": 2.0, "linear-ber": 1.3, "papr": 0.4, "spectrum": 1.0}
+_TOTAL_SECONDS = 140
 
 
 def reproduce(

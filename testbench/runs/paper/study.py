@@ -23,11 +23,12 @@ from testbench.signals.system import System
 REDUNDANCIES = (16, 20, 24, 28)
 FLOOR_EBN0_DB = 60.0
 _CURVE_EBN0_DB = tuple(range(0, 41, 2))
-_PAPR_BLOCKS = 300_000
+_PAPR_BLOCKS = 200_000
 _SPECTRUM_BLOCKS = 40_000
-_CURVE_BLOCKS = 250_000
+_CURVE_BLOCKS = 200_000
 _LINEAR_CURVE_BLOCKS = 50_000
-_FLOOR_BLOCKS = 2_500_000  # with no error, these bound 16-QAM's BER below 1e-7
+_FLOOR_BLOCKS = 1_000_000
+_LOWEST_FLOOR_BLOCKS = 2_500_000  # with no error, these bound 16-QAM's BER below 1e-7
 _OTHER_FLOOR_BLOCKS = 250_000
 
 
@@ -107,7 +108,11 @@ class Study:
         """Counted, as the errors that remain come from rare data rather than from noise."""
         ours = choices.of(scheme) == self.default
         options = {"ebn0_db": [FLOOR_EBN0_DB], "precision": 0.3}
-        cap = _FLOOR_BLOCKS if ours else _OTHER_FLOOR_BLOCKS
+        cap = (
+            (_LOWEST_FLOOR_BLOCKS if scheme == "prp-pts" else _FLOOR_BLOCKS)
+            if ours
+            else _OTHER_FLOOR_BLOCKS
+        )
         return self._ber("floor", choices, scheme, cap, options)[0]
 
     def _ber(
