@@ -12,6 +12,8 @@ from testbench.runs.results import Measured
 from testbench.runs.summary import power_unit
 from testbench.signals.system import CHANNEL_WIDTH
 
+_MERGED_BINS = 8
+
 
 def draw_figures(results: dict[str, Any], measured: Measured) -> Iterator[tuple[str, Figure]]:
     if measured.papr:
@@ -39,8 +41,8 @@ def _psd(measured: Measured, spacing_mhz: float) -> Figure:
     figure, (before, after) = new_figure(2)
     lowest = 0.0
     for scheme, (distortion, detail) in measured.aclr.items():
-        plotting.draw_psd(before, detail.input_spectrum, color=colour(scheme))
-        plotting.draw_psd(after, distortion.spectrum, color=colour(scheme))
+        plotting.draw_psd(before, detail.input_spectrum, _MERGED_BINS, color=colour(scheme))
+        plotting.draw_psd(after, distortion.spectrum, _MERGED_BINS, color=colour(scheme))
         lowest = min(lowest, distortion.spectrum.psd_db.min())
     half = CHANNEL_WIDTH / 2 * spacing_mhz
     for axes, title in ((before, "Before the amplifier"), (after, "After the amplifier")):

@@ -87,8 +87,12 @@ def draw_ccdf(axes: Axes, papr: Papr, **style: Any) -> None:
     axes.set_ylim(min(0.1, 10 / papr.blocks), 1.05)  # fewer than ten blocks draw only steps
 
 
-def draw_psd(axes: Axes, spectrum: Spectrum, **style: Any) -> None:
-    axes.plot(spectrum.frequencies_hz / 1e6, spectrum.psd_db, linewidth=1.0, **style)
+def draw_psd(axes: Axes, spectrum: Spectrum, merged: int = 1, **style: Any) -> None:
+    """`merged` neighbouring bins make one point."""
+    kept = spectrum.psd_db.size // merged * merged
+    hz = spectrum.frequencies_hz[:kept].reshape(-1, merged).mean(axis=1)
+    density = (10 ** (spectrum.psd_db[:kept] / 10)).reshape(-1, merged).mean(axis=1)
+    axes.plot(hz / 1e6, 10 * np.log10(density), linewidth=1.0, **style)
 
 
 def draw_ber(axes: Axes, points: Sequence[BerPoint], scheme: str, **style: Any) -> bool:

@@ -245,11 +245,12 @@ def levels_table(results: Results) -> Table:
         "Analyzer's ACLR (dB)": lambda row: " / ".join(
             decibel(row.get(f"analyzer_aclr_{side}_db")) for side in ("lower", "upper")
         ),
-        "BER of capture": lambda row: error_rate(row["direct_ber"]),
+        "Bit errors": lambda row: f"{row['direct_ber']['errors']:,}",
+        "BER at most": lambda row: rate(row["direct_ber"]["ber_high"]),
     }
     if not any("analyzer_aclr_lower_db" in row for row in results["aclr"]):
         del columns["Analyzer's ACLR (dB)"]
-    caption = "The capture's BER has no simulated channel or noise. < is a 95% upper bound."
+    caption = "Errors are straight from the capture, with no simulated channel; the bound is 95%."
     return _table("At the device's ports", results["aclr"], columns, caption)
 
 
