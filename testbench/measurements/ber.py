@@ -1,5 +1,6 @@
 """Bit error rate against Eb/N0, counted or semi-analytic."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -74,10 +75,10 @@ class _BerJob(Chain):
             errors = self._counted(sent, faded, labels, noise_powers, noise, rng)
         if faded.weights is not None:
             errors = errors * faded.weights
-        sums, largest = np.zeros((wanted.size, 3)), np.zeros(wanted.size)
-        sums[wanted, 0], sums[wanted, 1] = len(labels), errors.sum(axis=1)
-        sums[wanted, 2], largest[wanted] = (errors * errors).sum(axis=1), errors.max(axis=1)
-        return tally | {"point sums": sums, "max point errors": largest}
+        sums = np.zeros((wanted.size, 4))
+        for point, row in zip(np.flatnonzero(wanted), itertools.cycle(errors)):
+            sums[point] = row.size, row.sum(), row @ row, row.max()
+        return tally | {"point sums": sums[:, :3], "max point errors": sums[:, 3]}
 
     def _counted(
         self,
@@ -100,7 +101,9 @@ class _BerJob(Chain):
             deviation = np.float32(np.sqrt(power))
             if estimated:
                 response = channel * sent.gain + deviation * training_noise
-            estimates = sent.detect(self.bench, faded.carriers + deviation * noise, response, power)
+            noisy = (noise.view(np.float32) * deviation).view(np.complex64)
+            noisy += faded.carriers
+            estimates = sent.detect(self.bench, noisy, response, power)
             row[:] = sent.format.constellation.count_errors(estimates, labels)
         return errors
 

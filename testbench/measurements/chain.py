@@ -68,7 +68,7 @@ class Frame:
         symbols, carriers = format.constellation.modulate(self.bits[some]), self.carriers[some]
         if self.rotations is not None:
             symbols = symbols * self.rotations[some]
-        wanted = symbols @ format.generator_rows + format.word_carriers
+        wanted = format.wanted_carriers(symbols)
         if not dispersive:
             gain = np.vdot(wanted, carriers) / np.vdot(wanted, wanted).real
             return np.full((1, wanted.shape[1]), gain, np.complex64)

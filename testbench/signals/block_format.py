@@ -92,13 +92,17 @@ class BlockFormat:
         return np.ascontiguousarray(pulses, np.complex64)
 
     @cached_property
-    def generator_rows(self) -> Array:
-        """Gᵀ in single precision: `symbols @ generator_rows` are the used carriers."""
-        return np.ascontiguousarray(self.generator.matrix.T, np.complex64)
+    def _encode(self) -> FixedMatrix:
+        return FixedMatrix(self.generator.matrix.T)
 
     @cached_property
     def _synthesise(self) -> FixedMatrix:
         return FixedMatrix(self.pulses)
+
+    def wanted_carriers(self, symbols: Array) -> Array:
+        """G d plus the unique word's part, `(blocks, used carriers)`."""
+        carriers = self._encode(symbols)
+        return carriers if self.unique_word is None else carriers + self.word_carriers
 
     def nyquist_blocks(self, symbols: Array) -> Array:
         """F G d plus the unique word, `(blocks, carriers)`."""

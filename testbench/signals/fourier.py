@@ -79,6 +79,7 @@ def resample_frame(blocks: Array, length: int) -> Array:
         blocks = halfband.halve(blocks)
     even, odd = halfband.halves(blocks)
     even += _advance(odd, -0.5)
+    even.view(np.float32)[:] *= np.float32(0.5)
     return even
 
 

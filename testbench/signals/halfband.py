@@ -42,8 +42,8 @@ def interleave(even: Array, odd: Array) -> Array:
 
 
 def halves(blocks: Array) -> Array:
-    """The even samples and the odd ones, each times a half."""
-    parts = _halves(blocks.reshape(-1).view(np.float32))
+    """The even samples and the odd ones."""
+    parts = _halves(blocks.reshape(-1).view(np.int64))
     return parts.view(np.complex64).reshape(2, len(blocks), -1)
 
 
@@ -59,12 +59,11 @@ def _interleave(even: Array, odd: Array) -> Array:
 
 
 @kernel
-def _halves(parts: Array) -> Array:
-    result, half = np.empty((2, parts.size // 2), np.float32), np.float32(0.5)
-    for side in range(2):
-        source, target = parts[2 * side :], result[side]
-        for n in range(parts.size // 4):
-            target[2 * n], target[2 * n + 1] = half * source[4 * n], half * source[4 * n + 1]
+def _halves(samples: Array) -> Array:
+    result = np.empty((2, samples.size // 2), np.int64)
+    even, odd = result[0], result[1]
+    for n in range(even.size):
+        even[n], odd[n] = samples[2 * n], samples[2 * n + 1]
     return result
 
 

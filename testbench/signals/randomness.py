@@ -38,7 +38,7 @@ def complex_normal(rng: np.random.Generator, rows: int, columns: int) -> Array:
     """
     uniform, angle = _uniform_pairs(np.uint64(rng.bit_generator.random_raw()), rows * columns)
     values = np.empty((rows, columns), np.complex64)
-    _join(np.log(uniform), np.cos(angle), np.sin(angle), values.reshape(-1).view(np.float32))
+    _join(np.log(uniform, out=uniform), angle, values.reshape(-1).view(np.float32))
     return values
 
 
@@ -56,8 +56,16 @@ def _uniform_pairs(key: np.uint64, count: int) -> tuple[Array, Array]:
 
 
 @kernel
-def _join(log_uniform: Array, cosine: Array, sine: Array, parts: Array) -> None:
+def _join(log_uniform: Array, angle: Array, parts: Array) -> None:
+    """√(-log u) exp(j angle), by Taylor's series at half the angle."""
+    one = np.float32(1)
     for i in range(log_uniform.size):
+        half = angle[i] * np.float32(0.5)
+        square, sine, cosine = half * half, one, one
+        for n in range(12, 0, -2):
+            sine = one - sine * square * np.float32(1 / (n * (n + 1)))
+            cosine = one - cosine * square * np.float32(1 / (n * (n - 1)))
+        sine *= half
         radius = np.sqrt(-log_uniform[i])
-        parts[2 * i] = radius * cosine[i]
-        parts[2 * i + 1] = radius * sine[i]
+        parts[2 * i] = radius * (cosine * cosine - sine * sine)
+        parts[2 * i + 1] = radius * (sine + sine) * cosine

@@ -18,6 +18,8 @@ def _measured(row: Row, interval: bool) -> str:
     unit = row["unit"]
     if unit == "BER" and row["low"] == 0:
         return f"< {rate(row['high'])}"
+    if unit == "BER" and not (row["value"] or interval):
+        return "none seen"
     text = _number(row["value"], unit) + {"BER": "", "%": "%"}.get(unit, f" {unit}")
     if interval and row["low"] is not None:
         text += f"\n({_number(row['low'], unit)} to {_number(row['high'], unit)})"

@@ -146,6 +146,7 @@ def test_noise_is_white_circular_and_gaussian():
     rng = np.random.default_rng(0)
     z = complex_normal(rng, 4000, 250).reshape(-1).astype(complex)
     assert stats.kstest(z.real * np.sqrt(2), "norm").pvalue > 0.01
+    assert stats.kstest(np.angle(z), "uniform", (-np.pi, 2 * np.pi)).pvalue > 0.01
     assert np.sum(np.abs(z) ** 2 > 9) == pytest.approx(1e6 * np.exp(-9), abs=40)
     again = complex_normal(rng, 4000, 250).reshape(-1)
     for product in (z * z, z[1:] * z[:-1].conj(), z * again.conj()):
