@@ -116,9 +116,9 @@ def resolve(settings: Settings, *, shaping: str = "filtered", on_rig: bool = Fal
     if on_rig:  # each frame is an upload and a capture
         aclr, sweep, ber = 1024, 256, 1024
     else:
-        aclr, sweep, ber = 8192, 2048, 50_000
+        aclr, sweep, ber = 8192, 2048, 30_000
     if settings.ber.method == "semi-analytic" and not on_rig:
-        ber *= 8
+        ber *= 10
     shrink = min(1.0, 64 / system.carriers)  # longer blocks hold more samples and bits
     ber_points = list(dict.fromkeys(map(float, settings.ber.ebn0_db)))
     if (extra := settings.limits.ber_ebn0_db) is not None and extra not in ber_points:
