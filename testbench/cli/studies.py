@@ -166,9 +166,7 @@ def paper(
 
     given = {"modulation": modulation, "shaping": shaping, "blocks": blocks, "seed": seed}
     settings = load_settings(None, given)
-    if out is None and resume:
-        raise InputError("--resume needs --out, the folder of the run to continue.")
-    folder = out or fresh_folder_name("paper")
+    folder = out or fresh_folder_name("paper", resume=resume)
     with stoppable(), Runner(workers, scheduler) as runner, progress() as report:
         results = reproduce(settings, folder, runner, report, resume=resume)
     page = (folder / "report.html").absolute()

@@ -32,8 +32,10 @@ _OUR_NAMES = (
 )
 
 
-def fresh_folder_name(kind: str) -> Path:
-    """An unused name under ./results."""
+def fresh_folder_name(kind: str, *, resume: bool) -> Path:
+    """An unused name under ./results, for a run that was given no --out."""
+    if resume:
+        raise InputError("--resume needs --out, the folder of the run to continue.")
     stem = f"{kind}-{datetime.now():%Y%m%d-%H%M%S}"
     names = (Path("results", stem if n == 1 else f"{stem}-{n}") for n in count(1))
     return next(name for name in names if not name.exists())

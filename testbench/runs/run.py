@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -149,17 +150,17 @@ class Run:
 
     def _folder(self) -> RunFolder | None:
         request, out = self.request, self.request.out
-        if out is None and request.resume:
-            raise InputError("--resume needs --out, the folder of the run to continue.")
-        if out is None and (request.command == "run" or (self.rig and not request.emulate)):
-            out = fresh_folder_name(request.command)
+        needed = request.resume or request.command == "run" or (self.rig and not request.emulate)
+        if out is None and needed:
+            out = fresh_folder_name(request.command, resume=request.resume)
         if out is None:
             return None
-        folder = RunFolder(out, self._identity(), _FILES, resume=request.resume)
+        folder = RunFolder(out, self._identity, _FILES, resume=request.resume)
         if request.resume and not folder.resumed:
             self.notes.append(f"{out} held nothing to resume, so this run started afresh.")
         return folder
 
+    @cached_property
     def _identity(self) -> dict[str, Any]:
         settings = self.settings
         model = settings.amplifier.model if isinstance(settings.amplifier, FittedSettings) else None
@@ -261,7 +262,7 @@ class Run:
         conditions = measured.conditions()
         name, credit = _describe(self.settings, self.request.emulate)
         results: dict[str, Any] = {
-            **self._identity(),
+            **self._identity,
             "created": datetime.now().astimezone().isoformat(" ", "seconds"),
             "origin": conditions[0].origin if conditions else "simulation",
             "amplifier": name,

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from testbench.runs.results import BASELINE, Row, worst_aclr_db
+from testbench.signals.system import CHANNEL_WIDTH
 
 Results = dict[str, Any]
 MISSING = "n/a"
@@ -223,8 +224,9 @@ def aclr_table(results: Results) -> Table:
         f"Output ({rows[0]['output_power_unit']})": lambda row: decibel(row["output_power_db"]),
     }
     spacing_mhz = results["settings"]["system"]["nyquist_rate_hz"] / 1e6
+    width_mhz = CHANNEL_WIDTH * spacing_mhz
     caption = (
-        f"{_blocks(rows[0])} a scheme. Channels are {0.9 * spacing_mhz:g} MHz wide and "
+        f"{_blocks(rows[0])} a scheme. Channels are {width_mhz:g} MHz wide and "
         f"{spacing_mhz:g} MHz apart. OOBR is the share of power outside the main channel. Output "
         f"is in {power_unit(results, rows[0])}."
     )
