@@ -9,12 +9,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
+from instruments.permits import Permit
 from instruments.waveform import Array, Waveform
-
-if TYPE_CHECKING:
-    from instruments.interlock import Permit
 
 
 class Instrument(Protocol):

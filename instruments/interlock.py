@@ -5,42 +5,24 @@ import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from instruments import own_emulators
+from instruments import own_emulators, permits
 from instruments.errors import InputError, InstrumentError
 from instruments.interfaces import Capabilities, Source
 from instruments.interruptions import Interruptions, can_catch_termination
 from instruments.limits import Drive, Limits, Plan, plan_levels
+from instruments.permits import Permit
 from instruments.waveform import Waveform
 
 _ATTEMPTS_TO_SWITCH_OFF = 3
 _LEVEL_TOLERANCE_DB = 0.05
-_permits: dict[int, "Permit"] = {}
 
 
 class RfUnconfirmedError(InstrumentError):
     """The source could not be seen to switch off. Someone has to go to the bench."""
-
-
-@dataclass(frozen=True, eq=False)
-class Permit:
-    """Leave for one source to play one waveform, until the interlock takes it back."""
-
-    drive: Drive
-    frequency_hz: float
-    power_dbm: float
-    """Mean power at the source's connector."""
-
-    def check(self, source: Source) -> None:
-        """Raise unless an interlock issued this very permit to `source` and it still holds."""
-        if _permits.get(id(source)) is not self:
-            raise InputError(
-                "A source transmits only inside Interlock.transmit(), which checks arming and the "
-                "power limits. Use that instead of calling the driver."
-            )
 
 
 class Interlock:
@@ -94,7 +76,7 @@ class Interlock:
                 "SIGTERM could not switch RF off from this thread. Transmit from the main thread, "
                 "or first set a SIGTERM handler there that exits."
             )
-        if id(self.source) in _permits:
+        if id(self.source) in permits.in_force:
             raise InputError("This source is already transmitting. Finish that measurement first.")
         self.source.identify()
         permit = Permit(drive, frequency_hz, plan.source_dbm)
@@ -103,7 +85,7 @@ class Interlock:
             # never the outer one.
             try:
                 try:
-                    _permits[id(self.source)] = permit
+                    permits.in_force[id(self.source)] = permit
                     atexit.register(self.switch_off)
                     interruptions.allow()
                     self._start(permit, prepare)
@@ -112,7 +94,7 @@ class Interlock:
                 finally:
                     interruptions.hold()
             finally:
-                _permits.pop(id(self.source), None)
+                permits.in_force.pop(id(self.source), None)
                 atexit.unregister(self.switch_off)
                 self.switch_off()
 

@@ -19,13 +19,13 @@ from threadpoolctl import threadpool_limits
 
 from testbench.measurements.ber import measure_ber
 from testbench.measurements.runner import Runner
+from testbench.ofdm.block_format import Shaping
+from testbench.ofdm.generators import plain, prp
+from testbench.ofdm.system import System
 from testbench.roles.amplifiers import LinearAmplifier
 from testbench.roles.bench import Bench
 from testbench.roles.reducers import Pts
 from testbench.roles.transmitters import UwOfdmTransmitter
-from testbench.signals.block_format import Shaping
-from testbench.signals.generators import plain, prp
-from testbench.signals.system import System
 
 EBN0_DB = 16.0
 ROUNDS = 25

@@ -13,11 +13,11 @@ from threadpoolctl import threadpool_limits
 
 from instruments.formats import read_iq
 from testbench import Pts, UwOfdmTransmitter, prp
+from testbench.exports.companion import load_reference
+from testbench.exports.writing import export_waveform
 from testbench.measurements.demodulation import demodulate
-from testbench.runs.export import export_waveform
-from testbench.runs.reference import load_reference
-from testbench.signals.alignment import align
-from testbench.signals.resampling import resample
+from testbench.recordings.alignment import align
+from testbench.recordings.resampling import resample
 
 CFO_HZ, CLOCK_PPM = 150e3, 50
 CASES = [  # blocks in the loop, recorded samples, the recording's rate

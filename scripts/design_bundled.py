@@ -14,8 +14,8 @@ from pathlib import Path
 from instruments.errors import InputError
 from testbench.design.optimise import design_generator
 from testbench.design.stored import BUNDLED_FOLDER, bundled_path
-from testbench.signals.constellation import BITS_PER_SYMBOL
-from testbench.signals.system import System
+from testbench.ofdm.constellation import BITS_PER_SYMBOL
+from testbench.ofdm.system import System
 
 STEPS = 12_000
 SEED = 0

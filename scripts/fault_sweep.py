@@ -21,15 +21,15 @@ from functools import cache
 from instruments.emulators.faults import KINDS, Kind
 from instruments.errors import InstrumentError
 from instruments.interlock import RfUnconfirmedError
+from testbench.lab.amplifier import HardwareAmplifier
+from testbench.lab.rig import EmulatedRig, emulated_rig, open_hardware
 from testbench.measurements.distortion import DistortionJob
 from testbench.measurements.runner import Runner, Tally
+from testbench.ofdm.generators import plain
+from testbench.ofdm.system import System
 from testbench.roles.amplifiers import RappAmplifier
 from testbench.roles.bench import Bench
-from testbench.roles.hardware import HardwareAmplifier
 from testbench.roles.transmitters import UwOfdmTransmitter
-from testbench.runs.rig import EmulatedRig, emulated_rig, open_hardware
-from testbench.signals.generators import plain
-from testbench.signals.system import System
 
 RIGS = ("keysight", "rs", "pluto")
 BACKOFFS_DB = (6.0, 2.0)

@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from testbench.runs import plotting
+from testbench.reports import plotting
 
 SCHEMES = "none,systematic,cp-ofdm,prp,tuned,slm,prp-slm,tuned-slm,pts,prp-pts,tuned-pts"
 AMPLIFIERS = {"rapp": "Rapp, p = 2", "apa-200mhz": "Measured GaN Doherty (fitted model)"}

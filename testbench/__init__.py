@@ -12,6 +12,10 @@ if TYPE_CHECKING:
     from instruments.waveform import Waveform
     from testbench.design.optimise import design_generator
     from testbench.design.stored import load_design, tuned
+    from testbench.exports.companion import load_reference
+    from testbench.exports.writing import export_waveform
+    from testbench.lab.amplifier import HardwareAmplifier
+    from testbench.lab.rig import emulated_rig, open_hardware
     from testbench.measurements.ber import measure_ber
     from testbench.measurements.demodulation import demodulate
     from testbench.measurements.distortion import measure_aclr, measure_distortion
@@ -20,11 +24,12 @@ if TYPE_CHECKING:
     from testbench.measurements.sweep import sweep_backoff
     from testbench.models.fitting import fit_amplifier
     from testbench.models.model import load_model
+    from testbench.ofdm.generators import Generator, plain, prp, systematic
+    from testbench.ofdm.system import System
     from testbench.roles.amplifiers import LinearAmplifier, RappAmplifier
     from testbench.roles.bench import Bench
     from testbench.roles.channels import AwgnChannel, IdealChannel, RayleighChannel
     from testbench.roles.fitted import FittedAmplifier
-    from testbench.roles.hardware import HardwareAmplifier
     from testbench.roles.interfaces import (
         Amplified,
         Amplifier,
@@ -37,12 +42,7 @@ if TYPE_CHECKING:
     from testbench.roles.receivers import BlueReceiver, LmmseReceiver
     from testbench.roles.reducers import Pts, Slm
     from testbench.roles.transmitters import CpOfdmTransmitter, UwOfdmTransmitter
-    from testbench.runs.bench_file import load_settings
-    from testbench.runs.export import export_waveform
-    from testbench.runs.reference import load_reference
-    from testbench.runs.rig import emulated_rig, open_hardware
-    from testbench.signals.generators import Generator, plain, prp, systematic
-    from testbench.signals.system import System
+    from testbench.settings.bench_file import load_settings
 
 _EXPORTS = {
     "instruments.errors": "InputError InstrumentError",
@@ -61,19 +61,19 @@ _EXPORTS = {
     "testbench.roles.bench": "Bench",
     "testbench.roles.channels": "AwgnChannel IdealChannel RayleighChannel",
     "testbench.roles.fitted": "FittedAmplifier",
-    "testbench.roles.hardware": "HardwareAmplifier",
+    "testbench.lab.amplifier": "HardwareAmplifier",
     "testbench.roles.interfaces": (
         "Amplified Amplifier Channel Faded Receiver Transmission Transmitter"
     ),
     "testbench.roles.receivers": "BlueReceiver LmmseReceiver",
     "testbench.roles.reducers": "Pts Slm",
     "testbench.roles.transmitters": "CpOfdmTransmitter UwOfdmTransmitter",
-    "testbench.runs.bench_file": "load_settings",
-    "testbench.runs.export": "export_waveform",
-    "testbench.runs.reference": "load_reference",
-    "testbench.runs.rig": "emulated_rig open_hardware",
-    "testbench.signals.generators": "Generator plain prp systematic",
-    "testbench.signals.system": "System",
+    "testbench.settings.bench_file": "load_settings",
+    "testbench.exports.writing": "export_waveform",
+    "testbench.exports.companion": "load_reference",
+    "testbench.lab.rig": "emulated_rig open_hardware",
+    "testbench.ofdm.generators": "Generator plain prp systematic",
+    "testbench.ofdm.system": "System",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 __all__ = sorted(_HOMES)

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING
 import pytest
 
 if TYPE_CHECKING:
-    from testbench.roles.hardware import HardwareAmplifier
+    from testbench.lab.amplifier import HardwareAmplifier
+    from testbench.lab.rig import EmulatedRig
     from testbench.roles.interfaces import Amplifier
-    from testbench.runs.rig import EmulatedRig
 
 
 def require_libiio() -> None:
@@ -58,7 +58,7 @@ def emulated_amplifier(
     emulated_rig: Callable[..., EmulatedRig],
 ) -> Iterator[Callable[..., HardwareAmplifier]]:
     """`emulated_amplifier("rs", device)` gives the device as measured through that rig."""
-    from testbench.runs.rig import open_hardware
+    from testbench.lab.rig import open_hardware
 
     with ExitStack() as stack:
 

@@ -11,7 +11,7 @@ from instruments.drivers.spectrum import TOO_WIDE, USABLE_FRACTION, SignalAnalyz
 from instruments.errors import InputError
 from instruments.formats import arb
 from instruments.interfaces import Aclr, Capture, Level, Trace, Tuning
-from instruments.interlock import Permit
+from instruments.permits import Permit
 
 _FILE = '"WFM1:UWOFDM_TESTBENCH"'
 _RUNTIME_SCALING_PERCENT = 70

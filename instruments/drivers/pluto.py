@@ -10,7 +10,7 @@ from instruments.drivers.pluto_link import ADC, DAC, PHY, Attribute, PlutoLink
 from instruments.errors import InputError
 from instruments.exchange_log import ExchangeLog
 from instruments.interfaces import Capabilities, Capture, Identity, Level, Tuning
-from instruments.interlock import Permit
+from instruments.permits import Permit
 
 Chip = Literal["ad9363", "ad9364"]
 

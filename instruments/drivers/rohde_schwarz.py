@@ -10,7 +10,7 @@ from instruments.drivers.spectrum import TOO_WIDE, SignalAnalyzer
 from instruments.errors import InputError
 from instruments.formats import wv
 from instruments.interfaces import Aclr, Capture, Level, Trace, Tuning
-from instruments.interlock import Permit
+from instruments.permits import Permit
 
 _FILE = "/var/user/uwofdm_testbench.wv"
 _CHANNEL = "UWOFDM_IQ"

@@ -19,7 +19,7 @@ _EXPORT_BLOCKS = 400
 def with_known_rate(item: "Item", path: Path) -> "Item":
     """Give one of our own files the rate in its companion, if its format holds none."""
     from instruments.formats import Recording
-    from testbench.runs.reference import companion_of
+    from testbench.exports.companion import companion_of
 
     if isinstance(item, Recording) and item.rate_hz is None and (companion := companion_of(path)):
         note = f"The sample rate comes from {companion.path.name}."
@@ -54,9 +54,9 @@ def export(
     as_json: o.Json = False,
 ) -> None:
     """Write a looping waveform for a signal generator."""
-    from testbench.runs.assembly import build_transmitter
-    from testbench.runs.bench_file import load_settings
-    from testbench.runs.export import export_waveform
+    from testbench.exports.writing import export_waveform
+    from testbench.settings.assembly import build_transmitter
+    from testbench.settings.bench_file import load_settings
 
     given = {"scheme": scheme, "modulation": modulation, "shaping": shaping, "seed": seed}
     settings = load_settings(bench, given | {"generator": generator})
@@ -113,8 +113,8 @@ def inspect(
 ) -> None:
     """Measure the length, rate, power, PAPR and ACLR of any I/Q file or trace."""
     from instruments.formats import read_file
+    from testbench.exports.companion import companion_of
     from testbench.measurements.inspection import inspect_recording
-    from testbench.runs.reference import companion_of
 
     item = with_known_rate(read_file(file, rate_hz=rate, layout=layout), file)
     ours = companion_of(file) if rate is None and offset is None else None
@@ -122,7 +122,7 @@ def inspect(
         bandwidth, offset = ours.bandwidth_hz, ours.offset_hz
     found = inspect_recording(item, bandwidth_hz=bandwidth, offset_hz=offset)
     if plot:
-        from testbench.runs.inspection_plot import plot_inspection
+        from testbench.reports.inspection_plot import plot_inspection
 
         plot_inspection(
             item,
@@ -172,11 +172,11 @@ def demod(
 ) -> None:
     """Measure BER and EVM in a recording of an exported waveform."""
     from instruments.formats import read_iq
+    from testbench.exports.companion import load_reference
     from testbench.measurements.demodulation import demodulate
-    from testbench.runs import summary
-    from testbench.runs.assembly import build_receiver
-    from testbench.runs.bench_file import load_settings
-    from testbench.runs.reference import load_reference
+    from testbench.reports import summary
+    from testbench.settings.assembly import build_receiver
+    from testbench.settings.bench_file import load_settings
 
     detector = build_receiver(load_settings(None, {"receiver": receiver}))
     known = load_reference(reference)

@@ -20,7 +20,7 @@ def init(
 ) -> None:
     """Write a commented bench file to start from."""
     from instruments.storage import write_text
-    from testbench.runs.bench_file import TEMPLATE
+    from testbench.settings.bench_file import TEMPLATE
 
     write_text(file, TEMPLATE.read_text(encoding="utf-8"), overwrite=overwrite)
     print(f"Wrote {file}. Edit it, then: testbench run {file}")
@@ -41,10 +41,10 @@ def emulate(
     """Serve emulated instruments on loopback, and write their bench file."""
     from instruments.errors import InputError
     from instruments.storage import write_text
-    from testbench.runs.assembly import build_amplifier
-    from testbench.runs.bench_file import as_toml, load_settings
-    from testbench.runs.rig import emulated_rig
-    from testbench.runs.rig_settings import HardwareSettings
+    from testbench.lab.rig import emulated_rig
+    from testbench.lab.rig_settings import HardwareSettings
+    from testbench.settings.assembly import build_amplifier
+    from testbench.settings.bench_file import as_toml, load_settings
 
     settings = load_settings(bench, {"amplifier": amplifier, "backoff": backoff, "seed": seed})
     if isinstance(settings.amplifier, HardwareSettings):
@@ -87,12 +87,12 @@ def doctor(
     bench_file: o.BenchArgument = None, bench: o.Bench = None, as_json: o.Json = False
 ) -> None:
     """Check the installation, and the instruments that a bench names, with RF off."""
-    from testbench.runs.doctor import diagnose
-    from testbench.runs.rig_settings import HardwareSettings
+    from testbench.lab.doctor import diagnose
+    from testbench.lab.rig_settings import HardwareSettings
 
     rig = None
     if path := o.one_bench(bench_file, bench):
-        from testbench.runs.bench_file import load_settings
+        from testbench.settings.bench_file import load_settings
 
         amplifier = load_settings(path).amplifier
         rig = amplifier if isinstance(amplifier, HardwareSettings) else None

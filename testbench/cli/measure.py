@@ -64,7 +64,7 @@ def command(name: str) -> Callable[..., None]:
         as_json: o.Json = False,
     ) -> None:
         given = dict(locals())
-        from testbench.runs.bench_file import OPTION_KEYS, load_settings
+        from testbench.settings.bench_file import OPTION_KEYS, load_settings
 
         overrides = {key: given[key] for key in (*OPTION_KEYS, "amplifier")}
         settings = load_settings(o.one_bench(bench_file, bench), overrides)
@@ -123,7 +123,7 @@ def _confirmed(run: "Run") -> bool:
 
 
 def _print_results(results: dict[str, Any], folder: Path | None, as_json: bool) -> None:
-    from testbench.runs import summary
+    from testbench.reports import summary
 
     name = results["command"]
     report = (folder / "report.html").absolute() if folder else None

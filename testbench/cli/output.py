@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from testbench.runs.summary import Table
+    from testbench.reports.summary import Table
 
 _PLAIN_PROGRESS_S = 3.0
 

@@ -96,10 +96,10 @@ def design(
     """Optimise a generator matrix for PAPR, or for ACLR through an amplifier model."""
     from instruments.storage import refuse_existing
     from testbench.design.optimise import design_generator
-    from testbench.runs.assembly import build_amplifier, build_system, unique_word
-    from testbench.runs.bench_file import load_settings
-    from testbench.runs.rig_settings import HardwareSettings
-    from testbench.runs.summary import Table, decibel
+    from testbench.lab.rig_settings import HardwareSettings
+    from testbench.reports.summary import Table, decibel
+    from testbench.settings.assembly import build_amplifier, build_system, unique_word
+    from testbench.settings.bench_file import load_settings
 
     given = {"modulation": modulation, "shaping": shaping, "amplifier": amplifier, "seed": seed}
     settings = load_settings(bench, given | {"backoff": backoff})
@@ -159,10 +159,10 @@ def paper(
 ) -> None:
     """Draw the paper's four figures, and test each of its claims."""
     from testbench.measurements.runner import Runner
-    from testbench.runs.bench_file import load_settings
+    from testbench.paper.reproduce import reproduce
+    from testbench.paper.tables import verdict_table
     from testbench.runs.folder import fresh_folder_name
-    from testbench.runs.paper.reproduce import reproduce
-    from testbench.runs.paper.tables import verdict_table
+    from testbench.settings.bench_file import load_settings
 
     given = {"modulation": modulation, "shaping": shaping, "blocks": blocks, "seed": seed}
     settings = load_settings(None, given)

@@ -11,14 +11,14 @@ from instruments.waveform import Array, Waveform
 from testbench.design.fourth_moment import FourthMoment
 from testbench.design.peak_sampling import carriers_to_samples
 from testbench.design.surrogate import Surrogate
+from testbench.kernels.fourier import resample_blocks, resample_frame
+from testbench.kernels.randomness import fixed_bytes
 from testbench.measurements.chain import frame_blocks
 from testbench.measurements.spectrum import require_adjacent_channels
+from testbench.ofdm.block_format import BlockFormat
+from testbench.ofdm.generators import plain
+from testbench.ofdm.system import CHANNEL_WIDTH
 from testbench.roles.interfaces import Amplifier
-from testbench.signals.block_format import BlockFormat
-from testbench.signals.fourier import resample_blocks, resample_frame
-from testbench.signals.generators import plain
-from testbench.signals.randomness import fixed_bytes
-from testbench.signals.system import CHANNEL_WIDTH
 
 _SIDE_POWER = 16  # a side that leaks 0.5 dB more counts six times as much
 _LINEAR = 1e-9  # single precision cannot resolve the gradient of distortion weaker than this

@@ -11,8 +11,8 @@ from instruments.waveform import Array
 from testbench.design.leakage import LeakageLimit
 from testbench.design.manifold import retract, tangent
 from testbench.design.start import in_order_of_time, starts
-from testbench.signals.generators import nearest_orthonormal, project, prp
-from testbench.signals.system import System
+from testbench.ofdm.generators import nearest_orthonormal, project, prp
+from testbench.ofdm.system import System
 
 _STEPS_PER_HEAT = 600
 _HEATS_SHARE = 0.75

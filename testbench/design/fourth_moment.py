@@ -6,8 +6,8 @@ import numpy as np
 
 from instruments.waveform import Array
 from testbench.design.peak_sampling import axis_levels, carriers_to_samples
-from testbench.signals.block_format import BlockFormat
-from testbench.signals.fourier import resample_blocks
+from testbench.kernels.fourier import resample_blocks
+from testbench.ofdm.block_format import BlockFormat
 
 
 class FourthMoment:

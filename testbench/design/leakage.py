@@ -12,8 +12,8 @@ from scipy import fft, linalg
 
 from instruments.waveform import Array
 from testbench.design.manifold import retract, tangent
-from testbench.signals.generators import Generator
-from testbench.signals.system import CHANNEL_WIDTH, System
+from testbench.ofdm.generators import Generator
+from testbench.ofdm.system import CHANNEL_WIDTH, System
 
 _MARGIN = 0.01  # aim this share below each limit, since the constraints are only linearised
 _FLOOR = 1e-12

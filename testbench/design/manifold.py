@@ -3,8 +3,8 @@
 import numpy as np
 
 from instruments.waveform import Array
-from testbench.signals.generators import nearest_orthonormal, project
-from testbench.signals.system import System
+from testbench.ofdm.generators import nearest_orthonormal, project
+from testbench.ofdm.system import System
 
 
 def tangent(system: System, matrix: Array, move: Array, mixing: Array | float = 1.0) -> Array:

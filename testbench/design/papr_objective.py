@@ -13,7 +13,7 @@ from scipy import special
 from instruments.waveform import Array
 from testbench.design.fourth_moment import FourthMoment
 from testbench.design.peak_sampling import Draw, PeakSampler
-from testbench.signals.block_format import BlockFormat
+from testbench.ofdm.block_format import BlockFormat
 
 PROBABILITY = 1e-3
 _MOMENT_WEIGHT = 0.35

@@ -17,9 +17,9 @@ import numpy as np
 from scipy import special
 
 from instruments.waveform import Array
-from testbench.signals.block_format import BlockFormat
-from testbench.signals.constellation import Constellation
-from testbench.signals.randomness import fixed_bytes
+from testbench.kernels.randomness import fixed_bytes
+from testbench.ofdm.block_format import BlockFormat
+from testbench.ofdm.constellation import Constellation
 
 _BLOCKS = 1024
 _AIMS = 256

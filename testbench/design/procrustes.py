@@ -9,7 +9,7 @@ import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array
-from testbench.signals.generators import (
+from testbench.ofdm.generators import (
     Generator,
     Placement,
     completed_polar,
@@ -17,7 +17,7 @@ from testbench.signals.generators import (
     project,
     target_rows,
 )
-from testbench.signals.system import System
+from testbench.ofdm.system import System
 
 _MAX_ITERATIONS = 200
 _SETTLED = 1e-10

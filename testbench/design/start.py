@@ -6,9 +6,9 @@ from itertools import count
 import numpy as np
 
 from instruments.waveform import Array
-from testbench.signals.generators import completed_polar, project
-from testbench.signals.randomness import fixed_bytes
-from testbench.signals.system import System
+from testbench.kernels.randomness import fixed_bytes
+from testbench.ofdm.generators import completed_polar, project
+from testbench.ofdm.system import System
 
 _WIDEST_MARGIN = 3.0  # samples at each end of a block that a start may leave without a pulse
 

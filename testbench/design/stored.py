@@ -11,9 +11,9 @@ import numpy as np
 from instruments.errors import InputError
 from instruments.waveform import Array
 from testbench.documents import open_document, write_document
-from testbench.signals.constellation import Constellation
-from testbench.signals.generators import Generator
-from testbench.signals.system import System
+from testbench.ofdm.constellation import Constellation
+from testbench.ofdm.generators import Generator
+from testbench.ofdm.system import System
 
 BUNDLED_FOLDER = Path(__file__).parent / "bundled"
 _KIND = "generator design"

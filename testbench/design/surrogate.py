@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from instruments.waveform import Array
-from testbench.signals.compiled import kernel
+from testbench.kernels.compiled import kernel
 
 _KNOTS = 24
 _TAPS = np.array([(d, d) for d in (0, -1, 1, -2, 2, -4, 4)] + [(0, d) for d in (-1, 1, -2, 2)])

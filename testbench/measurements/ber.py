@@ -10,13 +10,14 @@ import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array
+from testbench.kernels.randomness import complex_normal
 from testbench.measurements.chain import Chain, Conditions, Frame
 from testbench.measurements.runner import Runner, Tally
 from testbench.measurements.statistics import ErrorRate, error_rate_from_sums
+from testbench.ofdm.system import System
+from testbench.ranges import require_between, require_whole
 from testbench.roles.bench import Bench
 from testbench.roles.interfaces import Faded
-from testbench.signals.randomness import complex_normal
-from testbench.signals.system import System, require_between, require_whole
 
 Method = Literal["count", "semi-analytic"]
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
+from testbench.kernels.randomness import MAX_SEED, random_bits
 from testbench.measurements.runner import Tally, single_threaded
+from testbench.ofdm.block_format import BlockFormat
+from testbench.ofdm.system import System
+from testbench.ranges import require_whole
 from testbench.roles.amplifiers import scaled
 from testbench.roles.bench import Bench
 from testbench.roles.interfaces import Amplified, Origin, Transmission, Transmitter
-from testbench.signals.block_format import BlockFormat
-from testbench.signals.randomness import MAX_SEED, random_bits
-from testbench.signals.system import System, require_whole
 
 MAX_BLOCKS = 10**12
 _FRAME_CARRIERS = 1 << 15

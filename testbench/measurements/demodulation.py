@@ -9,14 +9,14 @@ from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
 from testbench.measurements.inspection import power_spectrum
 from testbench.measurements.statistics import ErrorRate, decibels, error_rate, ratio_db, ratio_sums
+from testbench.ofdm.constellation import Constellation
+from testbench.ofdm.reference_frame import Reference
+from testbench.ofdm.system import CHANNEL_WIDTH, System
+from testbench.recordings.alignment import Alignment, align
+from testbench.recordings.link_estimation import MIN_KNOT_BLOCKS, Response, fit_slow_phase
+from testbench.recordings.recorded_blocks import RecordedBlocks, Stretch
 from testbench.roles.interfaces import Receiver
 from testbench.roles.receivers import BlueReceiver
-from testbench.signals.alignment import Alignment, align
-from testbench.signals.constellation import Constellation
-from testbench.signals.link_estimation import MIN_KNOT_BLOCKS, Response, fit_slow_phase
-from testbench.signals.recorded_blocks import RecordedBlocks, Stretch
-from testbench.signals.reference_frame import Reference
-from testbench.signals.system import CHANNEL_WIDTH, System
 
 _BLUE = BlueReceiver()
 _ALIGNMENT_FREEDOM = 3.5

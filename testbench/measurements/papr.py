@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from instruments.waveform import Array
+from testbench.kernels.peaks import block_papr
 from testbench.measurements.chain import Chain
 from testbench.measurements.runner import Runner, Tally
 from testbench.measurements.statistics import Estimate, exceeded_level
+from testbench.ranges import require_between
 from testbench.roles.bench import Bench
-from testbench.signals.peaks import block_papr
-from testbench.signals.system import require_between
 
 _BIN_DB = 0.01
 _BINS = 4300  # a single pulse in the longest block has 42.1 dB

@@ -22,7 +22,7 @@ from threadpoolctl import ThreadpoolController
 
 from instruments.errors import InputError
 from instruments.waveform import Array
-from testbench.signals.system import require_whole
+from testbench.ranges import require_whole
 
 MAX_WORKERS = 256
 _POLL_S = 1.0

@@ -13,7 +13,7 @@ from instruments.errors import InputError
 from instruments.waveform import Array
 from testbench.measurements.runner import Tally
 from testbench.measurements.statistics import Estimate, decibels, ratio_db, ratio_sums
-from testbench.signals.system import CHANNEL_WIDTH, System
+from testbench.ofdm.system import CHANNEL_WIDTH, System
 
 _SEGMENT_BLOCKS = 16
 

@@ -10,9 +10,9 @@ from testbench.measurements.chain import Conditions
 from testbench.measurements.distortion import Distortion, DistortionJob
 from testbench.measurements.runner import Runner
 from testbench.measurements.statistics import Estimate
+from testbench.ranges import require_between, require_whole
 from testbench.roles.amplifiers import BACKOFF_RANGE_DB, at_backoff
 from testbench.roles.bench import Bench
-from testbench.signals.system import require_between, require_whole
 
 MAX_STEPS = 200
 _CLOSE_ACLR_DB = 0.03

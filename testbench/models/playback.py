@@ -17,8 +17,8 @@ import numpy as np
 from scipy import fft
 
 from instruments.waveform import Array
+from testbench.kernels.compiled import kernel
 from testbench.models.model import AmplifierModel
-from testbench.signals.compiled import kernel
 
 _RANK_TOLERANCE = 1e-4
 _PIECE = 512

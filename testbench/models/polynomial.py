@@ -15,7 +15,7 @@ import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array
-from testbench.signals.system import require_whole
+from testbench.ranges import require_whole
 
 MAX_ORDER = 32
 MAX_DELAY = 256

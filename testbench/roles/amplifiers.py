@@ -6,9 +6,9 @@ import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
+from testbench.kernels.compiled import kernel
+from testbench.ranges import require_between
 from testbench.roles.interfaces import Amplifier
-from testbench.signals.compiled import kernel
-from testbench.signals.system import require_between
 
 BACKOFF_RANGE_DB = (-30.0, 80.0)
 

@@ -6,11 +6,12 @@ from functools import lru_cache
 import numpy as np
 
 from instruments.waveform import Array
+from testbench.kernels.products import FixedMatrix
+from testbench.kernels.randomness import complex_normal
+from testbench.ofdm.deep_fades import DeepFades
+from testbench.ofdm.system import MAX_CARRIERS
+from testbench.ranges import require_between, require_whole
 from testbench.roles.interfaces import Channel, Faded
-from testbench.signals.deep_fades import DeepFades
-from testbench.signals.products import FixedMatrix
-from testbench.signals.randomness import complex_normal
-from testbench.signals.system import MAX_CARRIERS, require_between, require_whole
 
 
 @dataclass(frozen=True)

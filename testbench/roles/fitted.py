@@ -7,9 +7,9 @@ import numpy as np
 from instruments.waveform import Waveform
 from testbench.models.model import AmplifierModel
 from testbench.models.playback import play
+from testbench.ranges import require_between
 from testbench.roles.amplifiers import BACKOFF_RANGE_DB
 from testbench.roles.interfaces import Amplified
-from testbench.signals.system import require_between
 
 _RANGE_SHARE_THAT_MATTERS = 1e-3  # clipping more than this starts to count at an ACLR of 40 dB
 _BAND_SHARE_THAT_MATTERS = 1e-2

@@ -14,8 +14,8 @@ import numpy as np
 from instruments.waveform import Array, Waveform
 
 if TYPE_CHECKING:
-    from testbench.signals.block_format import BlockFormat
-    from testbench.signals.generators import Generator
+    from testbench.ofdm.block_format import BlockFormat
+    from testbench.ofdm.generators import Generator
 
 Origin = Literal["simulation", "emulated", "hardware"]
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array
-from testbench.signals.equalisation import equaliser_for
-from testbench.signals.generators import Generator
+from testbench.ofdm.equalisation import equaliser_for
+from testbench.ofdm.generators import Generator
 
 Knowledge = Literal["ideal", "estimated"]
 

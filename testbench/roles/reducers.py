@@ -10,11 +10,11 @@ import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array
-from testbench.signals.block_format import BlockFormat
-from testbench.signals.peaks import block_papr, candidate_peaks
-from testbench.signals.products import FixedMatrix
-from testbench.signals.randomness import fixed_bytes
-from testbench.signals.system import require_whole
+from testbench.kernels.peaks import block_papr, candidate_peaks
+from testbench.kernels.products import FixedMatrix
+from testbench.kernels.randomness import fixed_bytes
+from testbench.ofdm.block_format import BlockFormat
+from testbench.ranges import require_whole
 
 MAX_CANDIDATES = 4096
 MAX_PHASES = 64

@@ -7,12 +7,12 @@ import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array
+from testbench.ofdm.block_format import BlockFormat, Shaping, zadoff_chu
+from testbench.ofdm.constellation import Constellation
+from testbench.ofdm.generators import Generator, plain
+from testbench.ofdm.system import System
 from testbench.roles.interfaces import Transmission
 from testbench.roles.reducers import Reducer
-from testbench.signals.block_format import BlockFormat, Shaping, zadoff_chu
-from testbench.signals.constellation import Constellation
-from testbench.signals.generators import Generator, plain
-from testbench.signals.system import System
 
 
 @dataclass(frozen=True, eq=False)

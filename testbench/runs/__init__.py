@@ -1,1 +1,1 @@
-"""Bench files, run folders and reports."""
+"""From benches to typed results, and the run folder that keeps them."""

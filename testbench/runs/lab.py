@@ -10,15 +10,15 @@ import numpy as np
 from instruments.errors import InputError, InstrumentError
 from instruments.formats import write_iq
 from instruments.waveform import Array, Waveform
+from testbench.lab.amplifier import HardwareAmplifier
+from testbench.lab.rig_settings import HardwareSettings
 from testbench.measurements.chain import Chain, frame_blocks
 from testbench.measurements.runner import Runner, Tally
+from testbench.reports.summary import Table, decibel
 from testbench.roles.bench import Bench
-from testbench.roles.hardware import HardwareAmplifier
-from testbench.runs.assembly import build_system
 from testbench.runs.results import Row, worst_aclr_db
-from testbench.runs.rig_settings import HardwareSettings
-from testbench.runs.settings import Settings
-from testbench.runs.summary import Table, decibel
+from testbench.settings.assembly import build_system
+from testbench.settings.sections import Settings
 
 _PLANNED_FRAMES = 512  # the interlock checks any later ones as they come
 _OVERSHOOT_DB = 1.0  # of peaks between samples, which take longer to find

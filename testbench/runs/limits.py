@@ -5,7 +5,7 @@ from typing import Any
 
 from instruments.errors import InputError
 from testbench.runs.results import Row, worst_aclr_db
-from testbench.runs.settings import Settings
+from testbench.settings.sections import Settings
 
 _MEASUREMENT_OF = {
     "max_papr_db": "papr",

@@ -12,6 +12,9 @@ from typing import Any
 
 from instruments.errors import InputError
 from instruments.storage import write_text
+from testbench.lab import floor
+from testbench.lab.amplifier import HardwareAmplifier
+from testbench.lab.rig_settings import HardwareSettings
 from testbench.measurements.ber import measure_ber, require_measurable
 from testbench.measurements.chain import frame_blocks
 from testbench.measurements.distortion import measure_in_detail
@@ -20,17 +23,16 @@ from testbench.measurements.runner import Runner
 from testbench.measurements.spectrum import require_adjacent_channels
 from testbench.measurements.sweep import sweep_backoff
 from testbench.models.model import bundled_name, load_model
+from testbench.reports import csv_tables, summary
 from testbench.roles.amplifiers import LinearAmplifier
 from testbench.roles.bench import Bench
-from testbench.roles.hardware import HardwareAmplifier
-from testbench.runs import csv_tables, floor, lab, summary
-from testbench.runs.assembly import build_amplifier, build_benches, build_system, resolve
-from testbench.runs.bench_file import as_toml
+from testbench.runs import lab
 from testbench.runs.folder import RunFolder, file_digest, fresh_folder_name
 from testbench.runs.limits import judge, require_judgeable, unjudged
 from testbench.runs.results import BASELINE, Measured, Row
-from testbench.runs.rig_settings import HardwareSettings
-from testbench.runs.settings import FittedSettings, LinearSettings, RappSettings, Settings
+from testbench.settings.assembly import build_amplifier, build_benches, build_system, resolve
+from testbench.settings.bench_file import as_toml
+from testbench.settings.sections import FittedSettings, LinearSettings, RappSettings, Settings
 
 Progress = Callable[[str, float], None]
 MEASUREMENTS = ("papr", "aclr", "sweep", "ber")
@@ -91,7 +93,7 @@ class Run:
             return resolve(settings, shaping="block"), None
         amplifier, rig = settings.amplifier, None
         if emulate is not None:
-            from testbench.runs.rig import emulated_rig
+            from testbench.lab.rig import emulated_rig
 
             if command == "through":
                 amplifier = LinearSettings(backoff_db=amplifier.backoff_db or 5.0)
@@ -178,7 +180,7 @@ class Run:
         }
 
     def _hardware(self, *, armed: bool, log_path: Path | None = None) -> Any:
-        from testbench.runs.rig import open_hardware
+        from testbench.lab.rig import open_hardware
 
         assert self.rig
         oversampling = self.settings.system.oversampling
@@ -319,7 +321,7 @@ def _describe(settings: Settings, emulate: str | None) -> tuple[str, str]:
 
 
 def _store(folder: RunFolder, results: dict[str, Any], measured: Measured) -> None:
-    from testbench.runs.report import write_report
+    from testbench.reports.page import write_report
 
     csv_tables.write_tables(folder.path, results, measured)
     write_text(folder.path / "repeat.toml", as_toml(results["settings"]), overwrite=True)

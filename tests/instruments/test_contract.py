@@ -17,10 +17,10 @@ from instruments.errors import InputError
 from instruments.interfaces import Analyzer, Source, SweptAnalyzer, Tuning
 from instruments.interlock import Interlock, Permit
 from instruments.storage import read_text
+from testbench.lab.rig import drivers, emulated_rig, limits_of
+from testbench.lab.rig_settings import HardwareSettings
 from testbench.pytest_plugin import require_libiio
 from testbench.roles.amplifiers import LinearAmplifier
-from testbench.runs.rig import drivers, emulated_rig, limits_of
-from testbench.runs.rig_settings import HardwareSettings
 
 EMULATED = ["keysight", "rs", "pluto", "rs+pluto"]
 RATE_HZ, SAMPLES = 20e6, 16384

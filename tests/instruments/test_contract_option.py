@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from testbench.lab.rig import emulated_rig
 from testbench.roles.amplifiers import RappAmplifier
-from testbench.runs.rig import emulated_rig
 
 
 @pytest.mark.parametrize("arm", [False, True])

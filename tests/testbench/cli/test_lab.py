@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from testbench import RappAmplifier
-from testbench.runs.rig import emulated_rig
+from testbench.lab.rig import emulated_rig
 
 QUICK = "--scheme none,prp-pts --blocks 64"
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from testbench.runs import folder
-from testbench.runs.settings import SCHEMES
+from testbench.settings.sections import SCHEMES
 
 
 def test_help_loads_no_heavy_library():

@@ -3,7 +3,7 @@ import pytest
 
 from testbench import Generator, InputError, System, plain, prp
 from testbench.design.procrustes import exact_prp, procrustes_cost
-from testbench.signals.generators import target_rows
+from testbench.ofdm.generators import target_rows
 
 
 @pytest.mark.parametrize("placement", ["leading", "spread"])

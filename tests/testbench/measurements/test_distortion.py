@@ -25,8 +25,8 @@ from testbench import (
     sweep_backoff,
     systematic,
 )
+from testbench.kernels.randomness import random_bits
 from testbench.measurements.statistics import exceeded_level
-from testbench.signals.randomness import random_bits
 
 # From a separate NumPy implementation: PAPR at CCDF 1e-1, 1e-2, 1e-3; ACLR block, filtered.
 FIGURES = [

@@ -20,7 +20,7 @@ from testbench import (
     prp,
     systematic,
 )
-from testbench.signals.randomness import random_bits
+from testbench.kernels.randomness import random_bits
 
 
 def send(transmitter, blocks=16):

@@ -1,0 +1,1 @@
+"""Waveform files for signal generators, and the companions that describe them."""

@@ -1,0 +1,161 @@
+"""Writing one looping frame for a signal generator, with the companion that `demod` reads."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from instruments.errors import InputError
+from instruments.formats import paths_for, write_iq
+from instruments.formats.names import FilePath
+from instruments.storage import refuse_existing
+from instruments.waveform import Array, Waveform
+from testbench.exports.companion import companion_path, describe, max_blocks, write_companion
+from testbench.kernels.randomness import MAX_SEED, random_bits
+from testbench.ofdm.block_format import BlockFormat
+from testbench.ofdm.generators import Generator
+from testbench.ofdm.reference_frame import Reference
+from testbench.ofdm.system import CHANNEL_WIDTH, System
+from testbench.ranges import require_between, require_whole
+from testbench.roles.interfaces import Transmission, Transmitter
+
+DEFAULT_HEADROOM_DB = 1.0
+"""Covers the peaks between samples, which are at most 0.69 dB higher at 4 times oversampling."""
+
+MAX_CSV_SAMPLES = 4_000_000
+"""More would make a text file too large to be read back."""
+
+
+@dataclass(frozen=True)
+class Exported:
+    """The files made, and what to enter on the generator: `rate_hz`, `rms` and `crest_db`."""
+
+    paths: tuple[Path, ...]
+    reference_path: Path
+    scheme: str
+    blocks: int
+    samples: int
+    repeats: int
+    """Copies of the frame in the file: 1, unless the format has a rule on length."""
+    rate_hz: float
+    duration_s: float
+    rms: float
+    peak: float
+    """Of the values written, with full scale as 1."""
+    crest_db: float
+    bandwidth_hz: float
+    offset_hz: float
+    """The channels' width and spacing, for ACLR."""
+    notes: tuple[str, ...]
+
+
+def export_waveform(
+    path: FilePath,
+    transmitter: Transmitter,
+    *,
+    blocks: int,
+    seed: int,
+    scheme: str = "",
+    headroom_db: float = DEFAULT_HEADROOM_DB,
+    center_hz: float | None = None,
+    rate_hz: float | None = None,
+    overwrite: bool = False,
+) -> Exported:
+    """Write exactly `blocks` blocks in the format that the extension names.
+
+    `rate_hz` puts the same samples on another clock, so the bandwidth scales with it. `scheme` is
+    a label. Every scheme gets the same bits from the same `seed`.
+    """
+    format = transmitter.format if rate_hz is None else _at_rate(transmitter.format, rate_hz)
+    system, targets = format.system, [*paths_for(path), companion_path(path)]
+    require_whole("blocks", blocks, 1, max_blocks(format))
+    require_whole("seed", seed, 0, MAX_SEED)
+    if targets[0].suffix.lower() == ".csv":
+        limit = MAX_CSV_SAMPLES // format.samples_per_block
+        require_whole("blocks in a .csv file", blocks, 1, limit)
+    try:
+        for target in targets:
+            refuse_existing(target, overwrite)
+        fresh = [target for target in targets if not target.exists()]
+    except OSError as error:
+        raise InputError(f"Cannot write {error.filename}: {error.strerror}.") from error
+
+    bits = random_bits(seed, blocks, format.bits_per_block)
+    sent = _transmit(transmitter, bits)
+    body = describe(Reference(format, bits, sent.rotations, scheme), int(seed))
+    written = write_iq(
+        path,
+        Waveform(sent.waveform.samples, system.rate_hz),
+        headroom_db=headroom_db,
+        center_hz=center_hz,
+        comment=f"uwofdm-testbench {scheme or 'frame'}, {blocks} blocks, seed {seed}",
+        overwrite=overwrite,
+    )
+    try:
+        write_companion(path, body, overwrite=overwrite)
+    except BaseException:
+        for target in fresh:
+            with suppress(OSError):
+                target.unlink()
+        raise
+    return Exported(
+        paths=written.paths,
+        reference_path=targets[-1],
+        scheme=scheme,
+        blocks=int(blocks),
+        samples=written.samples,
+        repeats=written.repeats,
+        rate_hz=written.rate_hz,
+        duration_s=written.samples / written.rate_hz,
+        rms=written.rms,
+        peak=written.peak,
+        crest_db=written.crest_db,
+        bandwidth_hz=CHANNEL_WIDTH * system.nyquist_rate_hz,
+        offset_hz=system.nyquist_rate_hz,
+        notes=_notes(format, headroom_db),
+    )
+
+
+def _at_rate(format: BlockFormat, rate_hz: float) -> BlockFormat:
+    require_between("The sample rate, in Hz,", rate_hz, 1e3, 1e12)
+    old = format.system
+    system = System(
+        old.carriers,
+        old.guard,
+        old.redundancy,
+        old.zero_carriers,
+        rate_hz / old.oversampling,
+        old.oversampling,
+    )
+    return replace(format, generator=Generator(system, format.generator.matrix))
+
+
+def _transmit(transmitter: Transmitter, bits: Array) -> Transmission:
+    format = transmitter.format
+    sent = transmitter.transmit(bits)
+    shapes = {"samples": (sent.waveform.samples, format.samples_per_block)}
+    if sent.rotations is not None:
+        shapes["rotations"] = sent.rotations, format.symbols_per_block
+    for name, (values, width) in shapes.items():
+        if values.shape != (len(bits), width):
+            raise InputError(
+                f"The transmitter must return (blocks, {width}) {name}, as its format says, "
+                f"not {values.shape}."
+            )
+    return sent
+
+
+def _notes(format: BlockFormat, headroom_db: float) -> tuple[str, ...]:
+    notes = []
+    if format.shaping == "block":
+        notes.append(
+            "Block shaping leaks into the adjacent channels by itself, which hides an amplifier's "
+            "leakage. Use filtered shaping for ACLR."
+        )
+    # Bernstein's inequality bounds a band-limited signal between its samples.
+    if math.cos(math.pi / 2 / format.system.oversampling) < 10 ** (-headroom_db / 20):
+        notes.append(
+            f"Peaks between the samples may exceed the {headroom_db:g} dB of headroom and clip in "
+            "the generator's interpolator. Raise --headroom, or scale down on the generator."
+        )
+    return tuple(notes)

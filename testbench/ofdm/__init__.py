@@ -1,0 +1,1 @@
+"""The mathematics of UW-OFDM: no roles, measurements or files."""

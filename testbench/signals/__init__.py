@@ -1,1 +1,0 @@
-"""Signal maths: no roles, measurements or files."""

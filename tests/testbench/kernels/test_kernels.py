@@ -1,0 +1,153 @@
+"""Each compiled kernel against the plain formula."""
+
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+from testbench import CpOfdmTransmitter, System, plain, prp, systematic
+from testbench.kernels.fourier import block_spectra, resample_blocks, resample_frame
+from testbench.kernels.peaks import block_papr, candidate_peaks
+from testbench.kernels.products import FixedMatrix
+from testbench.kernels.randomness import complex_normal, random_bits
+from testbench.ofdm.constellation import BITS_PER_SYMBOL, Constellation
+from testbench.ofdm.equalisation import Equaliser
+
+
+def gaussian(*shape, seed=0):
+    return (np.random.default_rng(seed).normal(size=(*shape, 2)) @ [1, 1j]).astype(np.complex64)
+
+
+def resampled(rows, length):
+    given = rows.shape[1]
+    spectrum = np.fft.fft(rows.astype(complex)) / given
+    k = np.arange(-(min(given, length) // 2), (min(given, length) + 1) // 2)
+    wider = np.zeros((len(rows), length), complex)
+    wider[:, k] = spectrum[:, k]
+    return np.fft.ifft(wider) * length
+
+
+SIZES = st.sampled_from([8, 16, 32, 64, 128, 256, 80, 33])
+ROWS = st.sampled_from([1, 5, 8, 16, 24, 32, 128, 256])
+
+
+@given(ROWS, SIZES, SIZES)
+@example(512, 64, 256)
+@example(512, 256, 64)
+@example(5, 33, 264)
+@example(5, 264, 33)
+def test_resampling(rows, given, length):
+    x = gaussian(rows, given)
+    assert np.allclose(resample_blocks(x, length), resampled(x, length), atol=2e-5)
+    whole = resampled(x.reshape(1, -1), rows * length).reshape(rows, length)
+    assert np.allclose(resample_frame(x, length), whole, atol=2e-5)
+
+
+@given(ROWS, SIZES, st.lists(st.integers(-4, 3), min_size=1, max_size=30))
+def test_block_spectra(rows, length, bins):
+    x = gaussian(rows, length)
+    assert np.allclose(block_spectra(x, np.array(bins), 0.5), np.fft.fft(x)[:, bins] / 2, atol=1e-4)
+
+
+@given(ROWS, st.integers(1, 70), st.integers(1, 70), st.integers(0, 20))
+def test_products(rows, depth, columns, empty):
+    x, m = gaussian(rows, depth), np.pad(gaussian(depth, columns, seed=1), ((0, 0), (0, empty)))
+    assert np.allclose(FixedMatrix(m)(x), x.astype(complex) @ m, atol=1e-4)
+
+
+@given(st.integers(2, 5), st.integers(2, 5), st.integers(1, 70))
+def test_pts_candidates(groups, count, length):
+    parts, phases = gaussian(groups, 3, length), np.exp(2j * np.pi * np.arange(count) / count)
+    choices = np.array(list(itertools.product([1], *[phases] * (groups - 1))))
+    expected = (np.abs(np.einsum("cv,vbn->bcn", choices, parts)) ** 2).max(axis=2)
+    assert np.allclose(candidate_peaks(parts, phases), expected, rtol=1e-4, atol=1e-4)
+
+
+def test_block_papr():
+    power = np.abs(x := gaussian(9, 77)) ** 2
+    assert np.allclose(block_papr(x), power.max(axis=1) / power.mean(axis=1), rtol=1e-5)
+
+
+GENERATORS = {
+    "prp": prp,
+    "N=16": lambda: plain(System(16)),
+    "N=32": lambda: prp(System(32)),
+    "N=80": lambda: plain(System(80)),
+    "N=256": lambda: prp(System(256)),
+    "no zero carriers": lambda: prp(System(128, zero_carriers=[])),
+    "Nr=24": lambda: prp(System(redundancy=24)),
+    "systematic": systematic,
+    "cp-ofdm": lambda: CpOfdmTransmitter().format.generator,
+}
+
+
+@pytest.mark.parametrize("name", GENERATORS)
+@pytest.mark.parametrize("loading", [0.0, 0.1])
+def test_equaliser_is_least_squares_even_at_nulls(name, loading):
+    generator = GENERATORS[name]()
+    g = generator.matrix
+    h, y = gaussian(13, len(g)), gaussian(13, len(g), seed=1)
+    if name != "cp-ofdm":  # which has no redundancy to fill a null with
+        for row, depth in enumerate([0, 1e-20, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2]):
+            h[row, [2, 7][: 1 + row % 2]] *= depth
+    inverse = np.linalg.inv((g.conj().T * (np.abs(h.astype(complex)) ** 2 + loading)[:, None]) @ g)
+    expected = np.einsum("bij,kj,bk->bi", inverse, g.conj(), h.conj() * y, optimize=True)
+    equaliser = Equaliser(generator)
+    assert (
+        np.abs(equaliser.estimate(y, h, loading) - expected).max() < 1e-4 * np.abs(expected).max()
+    )
+    diagonal = inverse.diagonal(axis1=1, axis2=2).real
+    assert np.allclose(equaliser.inverse_diagonal(h, loading), diagonal, rtol=1e-4)
+
+
+def test_the_fast_solve_is_used_only_where_it_is_sound():
+    fast = {name for name, build in GENERATORS.items() if Equaliser(build()).toeplitz}
+    assert fast == {"prp", "N=16", "N=32", "no zero carriers", "systematic"}
+
+
+def test_a_dead_channel_gives_finite_guesses():
+    estimates = Equaliser(prp()).estimate(gaussian(8, 52), np.zeros((8, 52), np.complex64))
+    assert np.isfinite(estimates).all()
+
+
+@pytest.mark.parametrize("name", BITS_PER_SYMBOL)
+def test_constellation_is_gray_and_slices_to_the_nearest_point(name):
+    qam = Constellation(name)
+    words = np.array(list(itertools.product([0, 1], repeat=qam.bits_per_symbol)), np.uint8)
+    points = qam.modulate(words)[:, 0]
+    assert np.mean(np.abs(points) ** 2) == pytest.approx(1)
+    first, second = np.nonzero(np.isclose(np.abs(points[:, None] - points), qam.step, atol=1e-5))
+    assert ((words[first] != words[second]).sum(axis=1) == 1).all()
+    bits = random_bits(1, 500, qam.bits_per_symbol)
+    noisy = qam.modulate(bits) + 0.5 * gaussian(500, 1)
+    decided = words[np.abs(noisy - points).argmin(axis=1)]
+    assert np.array_equal(qam.count_errors(noisy, qam.labels(bits)), (decided != bits).sum(axis=1))
+
+
+@pytest.mark.parametrize("name", BITS_PER_SYMBOL)
+def test_expected_errors_sum_over_every_decision_region(name):
+    qam = Constellation(name)
+    bits = random_bits(2, 20, 3 * qam.bits_per_symbol)
+    means, labels = qam.modulate(bits) + 0.2 * gaussian(20, 3), qam.labels(bits)
+    gains, powers = np.abs(gaussian(20, 3, seed=3)) + 0.1, np.array([1.0, 0.01])
+    level = np.arange(qam.levels)
+    edges = np.r_[-np.inf, (level[1:] - qam.levels / 2) * qam.step, np.inf]
+    wrong = np.bitwise_count(labels[..., None] ^ level ^ (level >> 1))
+    for power, found in zip(powers, qam.expected_errors(means, labels, gains, powers), strict=True):
+        sigma = np.sqrt(np.repeat(gains, 2, axis=1) * power / 2)[..., None]
+        chance = np.diff(special.ndtr((edges - means.view(np.float32)[..., None]) / sigma))
+        assert np.allclose(found, (chance * wrong).sum(axis=(1, 2)), rtol=1e-5, atol=1e-7)
+
+
+def test_noise_is_white_circular_and_gaussian():
+    rng = np.random.default_rng(0)
+    z = complex_normal(rng, 4000, 250).reshape(-1).astype(complex)
+    assert stats.kstest(z.real * np.sqrt(2), "norm").pvalue > 0.01
+    assert stats.kstest(np.angle(z), "uniform", (-np.pi, 2 * np.pi)).pvalue > 0.01
+    assert np.sum(np.abs(z) ** 2 > 9) == pytest.approx(1e6 * np.exp(-9), abs=40)
+    again = complex_normal(rng, 4000, 250).reshape(-1)
+    for product in (z * z, z[1:] * z[:-1].conj(), z * again.conj()):
+        assert abs(product.mean()) < 0.005
