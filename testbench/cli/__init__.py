@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from instruments.errors import InputError, InstrumentError
-from testbench.cli import files, lab, measure, studies
+from testbench.cli import files, fit, lab, measure, studies
 
 app = typer.Typer(
     help="What PRP, PTS and SLM buy on a power amplifier. Start with: testbench run",
@@ -24,7 +24,7 @@ for name, description in measure.COMMANDS.items():
     app.command(name, help=description, short_help=description)(measure.command(name))
 for function in (
     lab.init,
-    studies.fit,
+    fit.fit,
     files.export,
     files.inspect,
     files.demod,
