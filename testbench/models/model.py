@@ -14,7 +14,7 @@ BUNDLED_FOLDER = Path(__file__).parent / "bundled"
 MAX_BRANCHES = 256
 
 _KIND = "amplifier model"
-_VERSION = 1
+_VERSION = 2  # adds `notes`, which a reader of version 1 would drop in silence
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,8 @@ class AmplifierModel:
     """The model's error on samples that were kept out of its fit."""
     description: str = ""
     credit: str = field(default="", repr=False)
+    notes: tuple[str, ...] = field(default=(), repr=False)
+    """What was doubtful about the records. Every run that uses the model repeats it."""
 
     def __post_init__(self) -> None:
         for name in ("rate_hz", "largest_input", "largest_output"):
@@ -55,8 +57,8 @@ class AmplifierModel:
         )
         _require(any(any(branch.taps) for branch in self.branches), "taps must not all be zero")
         _require(
-            all(isinstance(text, str) for text in (self.description, self.credit)),
-            "description and credit must be text",
+            all(isinstance(text, str) for text in (self.description, self.credit, *self.notes)),
+            "description, credit and notes must be text",
         )
 
     @property
@@ -69,6 +71,7 @@ class AmplifierModel:
         body = {
             "description": self.description,
             "credit": self.credit,
+            "notes": self.notes,
             "rate_hz": self.rate_hz,
             "band_hz": self.band_hz,
             "largest_input": self.largest_input,
@@ -86,7 +89,8 @@ class AmplifierModel:
                 for branch in self.branches
             ],
         }
-        write_document(Path(path), _KIND, _VERSION, body, overwrite=overwrite)
+        version = _VERSION if self.notes else 1
+        write_document(Path(path), _KIND, version, body, overwrite=overwrite)
 
 
 def _require(holds: bool, rule: str) -> None:
@@ -116,6 +120,8 @@ def load_model(name_or_path: str | Path) -> AmplifierModel:
         )
     with open_document(path, _KIND, _VERSION) as document:
         low, high = _numbers(document, "band_hz")
+        notes = document.get("notes", [])
+        _require(isinstance(notes, list), "notes must be a list of texts")
         return AmplifierModel(
             branches=tuple(_branch(entry) for entry in document["branches"]),
             rate_hz=_number(document["rate_hz"], "rate_hz"),
@@ -126,6 +132,7 @@ def load_model(name_or_path: str | Path) -> AmplifierModel:
             nmse_db=None if (score := document["nmse_db"]) is None else _number(score, "nmse_db"),
             description=document["description"],
             credit=document["credit"],
+            notes=tuple(notes),
         )
 
 

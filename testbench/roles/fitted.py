@@ -61,5 +61,8 @@ class FittedAmplifier:
                 "outside_range_share": played.outside_range_share,
                 "outside_band_share": played.outside_band_share,
             },
-            notes=tuple(note for note, applies in notes.items() if applies),
+            notes=(
+                *(f"From the model's fit: {note}" for note in self.model.notes),
+                *(note for note, applies in notes.items() if applies),
+            ),
         )

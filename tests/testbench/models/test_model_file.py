@@ -1,12 +1,15 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from instruments.errors import InputError
+from instruments.waveform import Waveform
 from testbench.models.model import BUNDLED, load_model
 from testbench.models.polynomial import evaluate
+from testbench.roles.fitted import FittedAmplifier
 
 VERSION_1 = Path(__file__).with_name("version-1.json")
 
@@ -28,6 +31,15 @@ def test_a_bundled_model_is_credited_and_survives_saving(name, tmp_path):
     assert "OpenDPD" in model.credit and "Apache License 2.0" in model.credit
     model.save(tmp_path / "copy.json")
     assert load_model(str(tmp_path / "copy.json")) == model
+
+
+def test_a_model_keeps_its_notes_and_repeats_them_whenever_it_amplifies(noise, tmp_path):
+    path = tmp_path / "model.json"
+    assert load_model(VERSION_1).notes == ()
+    replace(load_model(VERSION_1), notes=("The output record is clipped.",)).save(path)
+    assert json.loads(path.read_bytes())["format_version"] == 2
+    amplified = FittedAmplifier(load_model(path)).amplify(Waveform(noise(640), 80e6))
+    assert "From the model's fit: The output record is clipped." in amplified.notes
 
 
 def test_saving_replaces_a_file_only_when_told(tmp_path):
@@ -66,7 +78,7 @@ def branch(**changes):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 2}, "Upgrade"),
+        ({"format_version": 3}, "Upgrade"),
         ({"rate_hz": float("nan")}, "rate_hz"),
         ({"rate_hz": "80e6"}, "rate_hz"),
         ({"rate_hz": 10**400}, "damaged"),
@@ -77,6 +89,8 @@ def branch(**changes):
         ({"backoff_db": -1}, "backoff_db"),
         ({"nmse_db": float("nan")}, "nmse_db"),
         ({"credit": 5}, "text"),
+        ({"notes": "clipped"}, "list"),
+        ({"notes": [5]}, "text"),
         ({"branches": []}, "branches"),
         ({"branches": None}, "damaged"),
         ({"branches": [{"order": 0}]}, "lacks"),
