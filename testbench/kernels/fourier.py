@@ -151,7 +151,7 @@ def _strips(rows: int, length: int, sign: int, advance: float) -> _Rows:
 @kernel
 def aligned(size: int, precision: Any) -> Array:
     """An empty array that starts on a cache line."""
-    memory = np.empty(size + WIDTH, precision)
+    memory = np.empty(size + 2 * WIDTH, precision)
     return memory[-np.int64(memory.ctypes.data) % 64 // memory.itemsize :][:size]
 
 

@@ -5,6 +5,7 @@ say so outright, and LLVM splits them to suit the processor. Indices are not che
 
 Single-precision lanes lie in memory as a complex64 array does. Double-precision lanes hold eight
 real parts and then eight imaginary ones, so a complex128 array of them is only a work buffer.
+A float32 array gives sixteen real lanes, which only add, subtract and multiply.
 """
 
 import operator
@@ -23,8 +24,8 @@ _FUSE = ("contract",)
 
 
 class _Lanes(types.Type):
-    def __init__(self, double: bool) -> None:
-        super().__init__(f"Lanes{64 if double else 32}")
+    def __init__(self, name: str, double: bool = False) -> None:
+        super().__init__(name)
         self.double = double
 
     @property
@@ -61,12 +62,18 @@ class _Lanes(types.Type):
         return self.join(builder, real, builder.fadd(straight, cross, flags=_FUSE))
 
 
-SINGLE, DOUBLE = _Lanes(False), _Lanes(True)
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
+class _RealLanes(_Lanes):
+    def product(self, builder: Any, left: Any, right: Any) -> Any:
+        return builder.fmul(left, right, flags=_FUSE)
+
+
+SINGLE, DOUBLE, REAL = _Lanes("Lanes32"), _Lanes("Lanes64", double=True), _RealLanes("Reals")
+for _class in (_Lanes, _RealLanes):
+    register_model(_class)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
 
 
 def _kind(element: Any) -> _Lanes:
-    return {types.complex64: SINGLE, types.complex128: DOUBLE}[element]
+    return {types.complex64: SINGLE, types.complex128: DOUBLE, types.float32: REAL}[element]
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: Iterable[int]) -> Any:
@@ -107,13 +114,14 @@ def store(typer: Any, array: Any, start: Any, value: Any) -> Any:
 
 @intrinsic
 def repeat(typer: Any, value: Any) -> Any:
-    """One complex number in every lane."""
+    """One number in every lane."""
     lanes = _kind(value)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pair = ir.Constant(ir.VectorType(lanes.vector.element, 2), ir.Undefined)
         for part in (0, 1):
-            pair = builder.insert_element(pair, builder.extract_value(args[0], part), _INDEX(part))
+            number = args[0] if lanes is REAL else builder.extract_value(args[0], part)
+            pair = builder.insert_element(pair, number, _INDEX(part))
         return _shuffle(builder, pair, pair, (part for _, part in lanes.parts))
 
     return lanes(value), emit
@@ -232,4 +240,4 @@ def _define(symbol: Callable[[Any, Any], Any], emit: Callable[..., Any]) -> None
 
 _define(operator.add, lambda lanes, builder, *pair: builder.fadd(*pair, flags=_FUSE))
 _define(operator.sub, lambda lanes, builder, *pair: builder.fsub(*pair, flags=_FUSE))
-_define(operator.mul, _Lanes.product)
+_define(operator.mul, lambda lanes, builder, *pair: lanes.product(builder, *pair))

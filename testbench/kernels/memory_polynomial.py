@@ -1,0 +1,193 @@
+"""A memory polynomial on a looping stream, in single precision.
+
+    y[n] = Σ_(m, l) c[n - m] f_ml(|c[n - l]|),        f(a) = Σ_k coefficient[k] T_k(2 a - 1)
+
+c is the input with its amplitude limited to 1, and T_k is a Chebyshev polynomial. The kernel takes
+a wider form, in which delays may be filters, so that terms can share their work:
+
+    y = Σ_r filters[r] * u_r,        u_r = c Σ_e f_re(min(|envelopes[e] * x|, 1))
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from instruments.waveform import Array
+from testbench.kernels.compiled import kernel
+from testbench.kernels.fourier import aligned
+from testbench.kernels.lanes import load, repeat, store
+
+_LANES = 16
+_PIECE = 128  # samples whose Chebyshev polynomials stay in the first-level cache
+_TILE = 2048  # samples whose u_r stay in the second
+
+
+class _Sums(NamedTuple):
+    """Sparse complex weights. Sum i has the terms from `starts[i]` up to `starts[i + 1]`."""
+
+    starts: Array
+    offsets: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, weights: Array, offsets: Array) -> Self:
+        rows, columns = np.nonzero(weights)
+        starts = np.searchsorted(rows, np.arange(len(weights) + 1)).astype(np.int64)
+        return cls(starts, offsets[columns].astype(np.int64), weights[rows, columns].astype("c8"))
+
+
+class MemoryPolynomial:
+    """Call it on one period of a stream. It can be pickled, and costs nothing for a zero weight.
+
+    `coefficients` is `(R, E, orders)`, `filters` is `(R, taps)`, and `envelopes` is real and
+    `(E - 1, taps)`, because the first envelope is always |x|. Taps are odd in number, with no delay
+    at the middle one.
+    """
+
+    def __init__(self, coefficients: Array, filters: Array, envelopes: Array) -> None:
+        self._rank, count, orders = coefficients.shape
+        needed = coefficients.any(axis=0)
+        self._orders = (needed * np.arange(orders)).max(axis=1).astype(np.int64)
+        firsts = np.cumsum(self._orders) - self._orders
+        rows = (firsts[:, None] + np.arange(orders)) * (np.arange(orders) > 0)  # row 0 holds T_0
+        self._mix = _Sums.of(coefficients.reshape(self._rank, -1), rows.reshape(-1) * _PIECE)
+
+        self._near, self._reach = envelopes.shape[1] // 2, filters.shape[1] // 2
+        pairs = np.pad(envelopes, ((0, (count - 1) % 2), (0, 0)))
+        self._envelopes = _Sums.of(pairs[::2] + 1j * pairs[1::2], _earlier(self._near))
+        self._span = _TILE + -(-2 * self._reach // _PIECE) * _PIECE
+        offsets = 2 * self._span * np.arange(self._rank)[:, None] + _earlier(self._reach)
+        self._filters = _Sums.of(filters.reshape(1, -1), offsets.reshape(-1))
+
+    @classmethod
+    def of(cls, terms: Mapping[tuple[int, int], Sequence[complex] | Array]) -> Self:
+        """From the Chebyshev coefficients of f, lowest order first, for each pair (m, l)."""
+        delays = sorted({m for m, _ in terms})
+        lags = [0, *sorted({lag - m for m, lag in terms} - {0})]
+        shape = len(delays), len(lags), max(map(len, terms.values()))
+        coefficients = np.zeros(shape, np.complex64)
+        for (m, lag), values in terms.items():
+            coefficients[delays.index(m), lags.index(lag - m), : len(values)] = values
+        return cls(coefficients, _impulses(delays), _impulses(lags)[1:])
+
+    def __call__(self, samples: Array) -> Array:
+        """y, in the shape of `samples`, whose rows together are one period."""
+        stream = np.ascontiguousarray(samples, np.complex64).reshape(-1)
+        sums = self._envelopes, self._mix, self._filters
+        output = _apply(stream, self._orders, *sums, self._near, self._reach, self._span)
+        return output.reshape(np.shape(samples))
+
+    def branches(self, samples: Array, amplitudes: Array) -> Array:
+        """Each u_r, for a caller that has the `(E, samples)` envelopes, and filters by itself."""
+        spare = -samples.size % _PIECE
+        parts = np.pad(samples.astype(np.complex64), (0, spare)).view(np.float32)
+        amplitudes = np.pad(amplitudes.astype(np.float32), ((0, 0), (0, spare)))
+        mixed = np.empty((self._rank, parts.size), np.float32)
+        _mix(parts, amplitudes, self._orders, self._mix, mixed)
+        return mixed.view(np.complex64)[:, : samples.size]
+
+
+def _impulses(delays: list[int]) -> Array:
+    reach = max(map(abs, delays))
+    return (np.array(delays)[:, None] == np.arange(-reach, reach + 1)).astype(np.float32)
+
+
+def _earlier(reach: int) -> Array:
+    """Each tap's place, in floats, in a window that starts `reach` samples early."""
+    return 2 * np.arange(2 * reach, -1, -1)
+
+
+@kernel
+def _apply(
+    stream: Array,
+    orders: Array,
+    envelopes: _Sums,
+    mix: _Sums,
+    filters: _Sums,
+    near: int,
+    reach: int,
+    span: int,
+) -> Array:
+    output = np.empty(stream.size + _TILE, np.complex64)
+    window = np.empty(span + 2 * near, np.complex64)
+    amplitudes = aligned((orders.size + 1) * span, np.float32).reshape(-1, span)
+    mixed = aligned((mix.starts.size - 1) * 2 * span, np.float32)
+    first, second = aligned(2 * span, np.float32), aligned(2 * span, np.float32)
+    parts = window.view(np.float32)
+    for start in range(0, stream.size, _TILE):
+        place, filled = (start - reach - near) % stream.size, 0
+        while filled < window.size:
+            source, target = stream[place:], window[filled:]
+            for n in range(min(source.size, target.size)):
+                target[n] = source[n]
+            place, filled = 0, filled + source.size
+        _magnitudes(parts[2 * near :], amplitudes[0])
+        for pair in range(envelopes.starts.size - 1):
+            _sum(parts, envelopes, pair, first, second)
+            _magnitudes(first, amplitudes[2 * pair + 1])
+            _magnitudes(second, amplitudes[2 * pair + 2])
+        _mix(parts[2 * near :], amplitudes, orders, mix, mixed.reshape(-1, 2 * span))
+        _sum(mixed, filters, np.int64(0), first[: 2 * _TILE], second)
+        tile = output[start:].view(np.float32)
+        for n in range(_TILE):
+            tile[2 * n] = first[2 * n] - second[2 * n + 1]
+            tile[2 * n + 1] = first[2 * n + 1] + second[2 * n]
+    return output[: stream.size]
+
+
+@kernel
+def _magnitudes(parts: Array, amplitudes: Array) -> None:
+    for n in range(amplitudes.size):
+        amplitudes[n] = np.sqrt(parts[2 * n] * parts[2 * n] + parts[2 * n + 1] * parts[2 * n + 1])
+
+
+@kernel
+def _mix(parts: Array, amplitudes: Array, orders: Array, mix: _Sums, mixed: Array) -> None:
+    one = np.float32(1)
+    basis = aligned((orders.sum() + 1) * _PIECE, np.float32)
+    real, imaginary = aligned(_PIECE, np.float32), aligned(_PIECE, np.float32)
+    limits, arguments = aligned(_PIECE, np.float32), aligned(_PIECE, np.float32)
+    for n in range(_PIECE):
+        basis[n] = one
+    for start in range(0, amplitudes.shape[1], _PIECE):
+        top = 0
+        for envelope in range(orders.size):
+            for n in range(_PIECE):
+                amplitude = amplitudes[envelope, np.uint64(start + n)]
+                arguments[n] = (amplitude + amplitude if amplitude < one else one + one) - one
+            for n in range(0, _PIECE, _LANES):
+                argument = load(arguments, n)
+                previous, current, twice = repeat(one), argument, argument + argument
+                for order in range(1, orders[envelope] + 1):
+                    store(basis, (top + order) * _PIECE + n, current)
+                    previous, current = current, twice * current - previous
+            top += orders[envelope]
+        for n in range(_PIECE):
+            amplitude = amplitudes[0, np.uint64(start + n)]
+            limits[n] = one / (amplitude if amplitude > one else one)
+        given = parts[2 * start :]
+        for row in range(len(mixed)):
+            _sum(basis, mix, row, real, imaginary)
+            branch = mixed[row, 2 * start :]
+            for n in range(_PIECE):
+                i, q = given[2 * n] * limits[n], given[2 * n + 1] * limits[n]
+                branch[2 * n] = i * real[n] - q * imaginary[n]
+                branch[2 * n + 1] = i * imaginary[n] + q * real[n]
+
+
+@kernel
+def _sum(source: Array, sums: _Sums, which: int, real: Array, imaginary: Array) -> None:
+    """real[n] + j imaginary[n] = Σ weight x source[n + offset], for a multiple of 64 floats."""
+    starts, offsets, weights = sums
+    for n in range(0, real.size, 4 * _LANES):
+        a = b = c = d = e = f = g = h = repeat(np.float32(0))
+        for term in range(np.uint64(starts[which]), np.uint64(starts[which + 1])):
+            i, u, v = n + offsets[term], repeat(weights[term].real), repeat(weights[term].imag)
+            p, q = load(source, i), load(source, i + _LANES)
+            r, s = load(source, i + 2 * _LANES), load(source, i + 3 * _LANES)
+            a, b, c, d = a + u * p, b + u * q, c + u * r, d + u * s
+            e, f, g, h = e + v * p, f + v * q, g + v * r, h + v * s
+        for place, along, across in ((0, a, e), (1, b, f), (2, c, g), (3, d, h)):
+            store(real, n + place * _LANES, along)
+            store(imaginary, n + place * _LANES, across)
