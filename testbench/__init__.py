@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     )
     from testbench.roles.receivers import BlueReceiver, LmmseReceiver
     from testbench.roles.reducers import Pts, Slm
+    from testbench.roles.stages import Cfr, Dpd
     from testbench.roles.transmitters import CpOfdmTransmitter, UwOfdmTransmitter
     from testbench.settings.bench_file import load_settings
 
@@ -67,6 +68,7 @@ _EXPORTS = {
     ),
     "testbench.roles.receivers": "BlueReceiver LmmseReceiver",
     "testbench.roles.reducers": "Pts Slm",
+    "testbench.roles.stages": "Cfr Dpd",
     "testbench.roles.transmitters": "CpOfdmTransmitter UwOfdmTransmitter",
     "testbench.settings.bench_file": "load_settings",
     "testbench.exports.writing": "export_waveform",

@@ -13,11 +13,12 @@ from testbench.design.peak_sampling import carriers_to_samples
 from testbench.design.surrogate import Surrogate
 from testbench.kernels.fourier import resample_blocks, resample_frame
 from testbench.kernels.randomness import fixed_bytes
-from testbench.measurements.chain import frame_blocks
-from testbench.measurements.spectrum import require_adjacent_channels
+from testbench.measurements.band import require_adjacent_channels
+from testbench.measurements.readying import frame_blocks
 from testbench.ofdm.block_format import BlockFormat
 from testbench.ofdm.generators import plain
 from testbench.ofdm.system import CHANNEL_WIDTH
+from testbench.roles.amplifiers import amplify_as_scaled
 from testbench.roles.interfaces import Amplifier
 
 _SIDE_POWER = 16  # a side that leaks 0.5 dB more counts six times as much
@@ -95,7 +96,7 @@ class AclrObjective:
     def _amplified(self, sent: Array) -> Array:
         waveform = Waveform(sent.reshape(self._blocks, -1).copy(), self._format.system.rate_hz)
         shape = waveform.samples.shape
-        output = self._amplifier.amplify(waveform)
+        output = amplify_as_scaled(self._amplifier, waveform)
         if not isinstance(output, Waveform) or output.samples.shape != shape:
             raise InputError("An amplifier must return a Waveform of the same shape as its input.")
         if getattr(output, "origin", "simulation") != "simulation":

@@ -10,19 +10,22 @@ import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array
+from testbench import ranges
 from testbench.kernels.randomness import complex_normal
-from testbench.measurements.chain import Chain, Conditions, Frame
+from testbench.measurements.chain import Chain, Conditions
+from testbench.measurements.frames import Frame
+from testbench.measurements.readying import Ready, ready
 from testbench.measurements.runner import Runner, Tally
 from testbench.measurements.statistics import ErrorRate, error_rate_from_sums
 from testbench.ofdm.system import System
-from testbench.ranges import require_between, require_whole
+from testbench.ranges import Default, require_between, require_whole
 from testbench.roles.bench import Bench
+from testbench.roles.contracts import channel_notes, is_ours
 from testbench.roles.interfaces import Faded
+from testbench.roles.stages import stages
 
 Method = Literal["count", "semi-analytic"]
 
-MAX_POINTS = 200
-EBN0_RANGE_DB = (-30.0, 150.0)
 _SLIGHT_DISTORTION = 0.25
 _UNSEEN_ERRORS = 2.0  # one bit, at the largest weight that importance sampling gives
 _FEWEST_BLOCKS = 2000  # an interval from fewer channel draws is too unsure to stop on
@@ -41,6 +44,8 @@ class BerPoint:
     """None for the semi-analytic method, which counts none."""
     converged: bool
     """Whether the interval is as narrow as the wanted precision."""
+    below_min_ber: bool = False
+    """Whether this point, or one at a lower Eb/N0, is surely below the BER at which to stop."""
 
 
 @dataclass(frozen=True)
@@ -50,10 +55,11 @@ class BerCurve:
 
 
 @dataclass(frozen=True, eq=False)
-class _BerJob(Chain):
+class BerJob(Chain):
     ebn0_db: tuple[float, ...] = ()
     semi_analytic: bool = False
-    precision: float = 0.1
+    precision: float = Default.PRECISION
+    min_ber: float = 0.0
     stops_early: bool = True
 
     def tally(self, frame: int, wanted: Array) -> Tally:
@@ -64,7 +70,7 @@ class _BerJob(Chain):
         energy_per_bit = format.block_energy / format.bits_per_block
         noise_powers = energy_per_bit / 10 ** (np.array(self.ebn0_db)[wanted] / 10)
         labels = format.constellation.labels(sent.bits)
-        tally = sent.conditions()
+        tally = self.conditions(sent)
         if not faded.noisy:
             estimates = sent.detect(self.bench, faded.carriers, faded.response * sent.gain, 0.0)
             errors = format.constellation.count_errors(estimates, labels)[None]
@@ -122,7 +128,10 @@ class _BerJob(Chain):
     def wanted(self, total: Tally) -> Array:
         if not (total and self.stops_early):
             return np.ones(len(self.ebn0_db), bool)
-        return np.array([p.blocks < _FEWEST_BLOCKS or not p.converged for p in self.points(total)])
+        points = self.points(total)
+        return np.array(
+            [p.blocks < _FEWEST_BLOCKS or not (p.converged or p.below_min_ber) for p in points]
+        )
 
     def points(self, total: Tally) -> tuple[BerPoint, ...]:
         bits_per_block = self.bench.transmitter.format.bits_per_block
@@ -145,6 +154,8 @@ class _BerJob(Chain):
                     _is_precise(rate, self.precision),
                 )
             )
+        stop_db = min((p.ebn0_db for p in points if p.ber_high < self.min_ber), default=np.inf)
+        points = [replace(p, below_min_ber=True) if p.ebn0_db >= stop_db else p for p in points]
         return _bounded(points) if self.semi_analytic else tuple(points)
 
 
@@ -172,6 +183,13 @@ def require_measurable(bench: Bench, method: str) -> None:
     """Refuse a bench whose BER this method would get wrong."""
     if method not in ("count", "semi-analytic"):
         raise InputError(f"Unknown method {method!r}. Use count or semi-analytic.")
+    if not bench.transmitter.format.bits_per_block:
+        raise InputError("A waveform from a file carries no known bits, so it has no BER.")
+    if method == "semi-analytic" and getattr(stages(bench.transmitter)[0], "undisclosed", None):
+        raise InputError(
+            "Detecting the SLM or PTS choice depends on the noise, so the semi-analytic method "
+            "cannot follow it. Use the count method."
+        )
     taps, guard = getattr(bench.channel, "taps", 1), bench.transmitter.format.system.guard
     if isinstance(taps, int) and taps > guard + 1:
         raise InputError(
@@ -187,35 +205,45 @@ def require_measurable(bench: Bench, method: str) -> None:
         )
 
 
+def prepared(bench: Bench, method: Method, runner: Runner | None) -> Ready:
+    require_measurable(bench, method)
+    made = ready(bench, runner)
+    if not is_ours(made.channel):
+        found = channel_notes(made.channel, made.transmitter.format.system.frequencies)
+        made = replace(made, notes=(*made.notes, *found))
+    if method == "semi-analytic" and hasattr(made.channel, "importance_sampled"):
+        return replace(made, channel=made.channel.importance_sampled())
+    return made
+
+
 def measure_ber(
     bench: Bench,
     ebn0_db: Sequence[float],
     *,
     method: Method = "count",
     blocks: int | None = None,
-    precision: float = 0.1,
-    max_blocks: int = 200_000,
+    precision: float = Default.PRECISION,
+    max_blocks: int = Default.BER_BLOCKS,
+    min_ber: float = 0.0,
     seed: int = 0,
     runner: Runner | None = None,
 ) -> BerCurve:
     """BER at each Eb/N0, where Eb is a block's energy at the amplifier's output over its bits.
 
     Each point stops once its 95% interval is within ±`precision` of it, or at `max_blocks`.
-    `blocks` fixes the count instead.
+    The curve stops where it is surely below `min_ber`. `blocks` fixes the count instead.
     """
-    require_measurable(bench, method)
-    require_whole("The number of Eb/N0 points", len(ebn0_db), 1, MAX_POINTS)
+    require_whole("The number of Eb/N0 points", len(ebn0_db), 1, ranges.MAX_POINTS)
     for value in ebn0_db:
-        require_between("Eb/N0 in dB", value, *EBN0_RANGE_DB)
-    require_between("precision", precision, 1e-4, 1)
-    semi_analytic = method == "semi-analytic"
-    if semi_analytic and hasattr(bench.channel, "importance_sampled"):
-        bench = replace(bench, channel=bench.channel.importance_sampled())
+        require_between("Eb/N0 in dB", value, *ranges.EBN0_DB)
+    require_between("precision", precision, *ranges.PRECISION)
+    require_between("min_ber", min_ber, *ranges.MIN_BER)
     job = replace(
-        _BerJob.of(bench, max_blocks if blocks is None else blocks, seed),
+        BerJob.of(prepared(bench, method, runner), max_blocks if blocks is None else blocks, seed),
         ebn0_db=tuple(map(float, ebn0_db)),
-        semi_analytic=semi_analytic,
+        semi_analytic=method == "semi-analytic",
         precision=precision,
+        min_ber=min_ber,
         stops_early=blocks is None,
     )
     total = (runner or Runner()).total(job)

@@ -1,23 +1,29 @@
 """What the amplifier does to the signal: ACLR, EVM, and errors with no channel at all."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from instruments.waveform import Array
-from testbench.measurements.chain import Chain, Conditions, Frame
+from testbench.measurements.band import Band, MaskLike
+from testbench.measurements.chain import Chain, Conditions
+from testbench.measurements.frames import Frame
 from testbench.measurements.papr import Papr, papr_counts
+from testbench.measurements.readying import Ready
 from testbench.measurements.runner import Runner, Tally
-from testbench.measurements.spectrum import Spectrum, require_adjacent_channels, spectrum_tally
+from testbench.measurements.spectrum import Spectrum, spectrum_tally
 from testbench.measurements.statistics import (
     ErrorRate,
     Estimate,
     error_rate_from_sums,
     ratio_db,
-    ratio_sums,
 )
+from testbench.ranges import Default
 from testbench.roles.bench import Bench
+from testbench.roles.stages import aimed
 
 _PLOTTED_POINTS = 3000
 
@@ -50,48 +56,55 @@ class Detail:
 
 @dataclass(frozen=True, eq=False)
 class DistortionJob(Chain):
+    band: Band | None = None
+    """The format's own channels by default."""
     psd_bins: int = 1024
-    """For each Nyquist rate of span."""
+    """For each channel spacing of span."""
+
+    @cached_property
+    def channels(self) -> Band:
+        return self.band or Band.of(self.bench.transmitter.format)
 
     def tally(self, frame: int, wanted: Array) -> Tally:
         return self.measure(self.frame(frame))[0]
 
     def measure(self, frame: Frame) -> tuple[Tally, Array]:
-        constellation, system = frame.format.constellation, frame.format.system
-        estimates = frame.detect(self.bench, frame.carriers, frame.gain, 0.0)
-        errors = constellation.count_errors(estimates, constellation.labels(frame.bits))
-        wrong = (np.abs(estimates - frame.symbols) ** 2).sum(axis=1)
-        tally = frame.conditions()
-        tally |= spectrum_tally(frame.output.samples, "output", system, self.psd_bins)
-        tally["evm"] = ratio_sums(wrong, (np.abs(frame.symbols) ** 2).sum(axis=1))
+        tally = self.conditions(frame) | frame.errors(self.bench)
+        tally |= {f"note {note}": tally["blocks"] for note in self.channels.notes}
+        tally |= spectrum_tally(frame.output.samples, "output", self.channels, self.psd_bins)
         tally["power"] = np.array(frame.output.mean_power * len(frame.bits))
-        tally["errors"] = np.array([errors.sum(), errors @ errors])
-        tally["max errors"] = errors.max()
-        return tally, estimates
+        return tally, tally.pop("estimates")
 
     def run(self, runner: Runner | None) -> tuple[Distortion, Tally]:
-        format = self.bench.transmitter.format
-        require_adjacent_channels(format.system)
+        band, bits_per_block = self.channels, self.bench.transmitter.format.bits_per_block
         total = (runner or Runner()).total(self)
         blocks, (errors, squares) = int(total["blocks"]), map(float, total["errors"])
         worst = float(total["max errors"])
         distortion = Distortion(
-            Spectrum.from_tally(total, "output", format.system),
+            Spectrum.from_tally(total, "output", band),
             ratio_db(total["evm"]),
             10 * math.log10(total["power"] / blocks),
-            blocks * format.bits_per_block,
+            blocks * bits_per_block,
             int(errors),
-            error_rate_from_sums(blocks, errors, squares, worst, format.bits_per_block),
+            error_rate_from_sums(blocks, errors, squares, worst, max(bits_per_block, 1)),
             Conditions.from_tally(total),
         )
         return distortion, total
+
+    @classmethod
+    def within(
+        cls, band: Band, bench: Bench, blocks: int, seed: int, runner: Runner | None
+    ) -> Self:
+        if not isinstance(bench, Ready):
+            bench = replace(bench, transmitter=aimed(bench.transmitter, None, band.bandwidth_hz))
+        return replace(cls.of(bench, blocks, seed, runner), band=band)
 
 
 class _DetailJob(DistortionJob):
     def measure(self, frame: Frame) -> tuple[Tally, Array]:
         tally, estimates = super().measure(frame)
-        tally |= spectrum_tally(frame.sent.samples, "input", frame.format.system, self.psd_bins)
-        tally["output papr"] = papr_counts(frame.output.samples)
+        tally |= spectrum_tally(frame.sent.samples, "input", self.channels, self.psd_bins)
+        tally["output papr"] = papr_counts(frame.output.samples, by_sample=not frame.bits.size)
         # An even spread over the amplitudes shows the rare peaks as well as the common samples.
         amplitudes = np.abs(frame.sent.stream)
         order = np.argsort(amplitudes)
@@ -103,23 +116,29 @@ class _DetailJob(DistortionJob):
 
 
 def measure_in_detail(
-    bench: Bench, *, blocks: int, seed: int, runner: Runner | None = None
+    bench: Bench, *, blocks: int, seed: int, runner: Runner | None = None, band: Band | None = None
 ) -> tuple[Distortion, Detail]:
-    distortion, total = _DetailJob.of(bench, blocks, seed).run(runner)
-    before = Spectrum.from_tally(total, "input", bench.transmitter.format.system)
-    papr = Papr(total["output papr"])
+    band = band or Band.of(bench.transmitter.format)
+    distortion, total = _DetailJob.within(band, bench, blocks, seed, runner).run(runner)
+    before, papr = Spectrum.from_tally(total, "input", band), Papr(total["output papr"])
     return distortion, Detail(before, papr, total["first estimates"], total["first transfer"])
 
 
 def measure_distortion(
-    bench: Bench, *, blocks: int = 8192, seed: int = 0, runner: Runner | None = None
+    bench: Bench,
+    *,
+    blocks: int = Default.ACLR_BLOCKS,
+    seed: int = 0,
+    runner: Runner | None = None,
+    bandwidth_hz: float | None = None,
+    offset_hz: float | None = None,
+    mask: MaskLike = None,
 ) -> Distortion:
     """ACLR, EVM, output power and bit errors at the amplifier's output."""
-    return DistortionJob.of(bench, blocks, seed).run(runner)[0]
+    band = Band.of(bench.transmitter.format, bandwidth_hz, offset_hz, mask)
+    return DistortionJob.within(band, bench, blocks, seed, runner).run(runner)[0]
 
 
-def measure_aclr(
-    bench: Bench, *, blocks: int = 8192, seed: int = 0, runner: Runner | None = None
-) -> Spectrum:
-    """Power in 0.9 x the Nyquist rate over that in the same width one Nyquist rate away."""
-    return measure_distortion(bench, blocks=blocks, seed=seed, runner=runner).spectrum
+def measure_aclr(bench: Bench, **options: Any) -> Spectrum:
+    """Main channel power over each neighbour's. It takes the options of `measure_distortion`."""
+    return measure_distortion(bench, **options).spectrum

@@ -4,16 +4,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from instruments.waveform import Array
+from instruments.waveform import Array, Waveform
 from testbench.kernels.peaks import block_papr
 from testbench.measurements.chain import Chain
 from testbench.measurements.runner import Runner, Tally
 from testbench.measurements.statistics import Estimate, exceeded_level
-from testbench.ranges import require_between
+from testbench.ranges import Default, require_between
 from testbench.roles.bench import Bench
 
 _BIN_DB = 0.01
-_BINS = 4300  # a single pulse in the longest block has 42.1 dB
+_BINS = 4300  # anything higher counts as 43 dB
 _EDGES_DB = np.arange(_BINS + 1) * _BIN_DB
 
 
@@ -40,19 +40,25 @@ class Papr:
         return _EDGES_DB[span], above[span]
 
 
-def papr_counts(blocks: Array) -> Array:
-    """The histogram of `(blocks, samples)`."""
-    bins = 10 * np.log10(np.fmax(block_papr(blocks), 1)) / _BIN_DB
+def papr_counts(blocks: Array, by_sample: bool = False) -> Array:
+    """The histogram of `(blocks, samples)`. A waveform with no blocks gives that of its samples."""
+    if by_sample:
+        ratios = np.abs(blocks.reshape(-1)) ** 2 / Waveform(blocks, 1).mean_power
+    else:
+        ratios = block_papr(blocks)
+    bins = 10 * np.log10(np.fmax(ratios, 1)) / _BIN_DB
     return np.bincount(np.minimum(bins, _BINS - 1).astype(int), minlength=_BINS)
 
 
 class _PaprJob(Chain):
     def tally(self, frame: int, wanted: Array) -> Tally:
-        return {"counts": papr_counts(self.transmit(frame)[1].waveform.samples)}
+        bits, sent = self.transmit(frame)
+        return {"counts": papr_counts(sent.waveform.samples, by_sample=not bits.size)}
 
 
 def measure_papr(
-    bench: Bench, *, blocks: int = 100_000, seed: int = 0, runner: Runner | None = None
+    bench: Bench, *, blocks: int = Default.PAPR_BLOCKS, seed: int = 0, runner: Runner | None = None
 ) -> Papr:
     """PAPR at the transmitter's output: peak over mean power of each oversampled block."""
-    return Papr((runner or Runner()).total(_PaprJob.of(bench, blocks, seed))["counts"])
+    job = _PaprJob.of(bench, blocks, seed, drive=False)
+    return Papr((runner or Runner()).total(job)["counts"])

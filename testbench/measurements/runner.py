@@ -9,12 +9,15 @@ import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
 from contextlib import ExitStack, closing
 from functools import cache, reduce
+from multiprocessing.context import SpawnContext, SpawnProcess
+from types import ModuleType
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -85,7 +88,7 @@ class Runner:
         if scheduler is not None:
             self._connect(scheduler)
         elif workers > 1:
-            pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
+            pool = ProcessPoolExecutor(workers, _Context(), _start_worker)
             self._resources.callback(pool.shutdown, cancel_futures=True)
             self._executor = pool
 
@@ -161,10 +164,7 @@ class Runner:
                     stop, future = pending.popleft()
                     yield stop, future.result()
         except BrokenExecutor as error:
-            raise InputError(
-                "A worker process died. Use fewer workers if memory ran out. In a script, define "
-                'classes at the top level and measure under `if __name__ == "__main__":`.'
-            ) from error
+            raise InputError("A worker process died. Use fewer if memory ran out.") from error
         finally:
             for _, future in pending:
                 future.cancel()
@@ -221,6 +221,24 @@ def _run_packed(packed: bytes, frames: range, wanted: Array) -> Tally:
         _unpacked.clear()
         job = _unpacked[packed] = pickle.loads(packed)
     return _run(job, frames, wanted)
+
+
+class _Worker(SpawnProcess):
+    """Starts without running the user's script again, which may have no main guard.
+
+    It has no need to: a script's own classes travel inside each job.
+    """
+
+    def start(self) -> None:
+        script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+        try:
+            super().start()
+        finally:
+            sys.modules["__main__"] = script
+
+
+class _Context(SpawnContext):
+    Process = _Worker
 
 
 def _start_worker() -> None:

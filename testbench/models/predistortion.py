@@ -20,10 +20,9 @@ from instruments.waveform import Array, Waveform
 from testbench.kernels.memory_polynomial import MemoryPolynomial
 from testbench.models.gain_curve import InverseGain
 
-MAX_COEFFICIENTS = 500
 _MEMORY_S = 25e-9
 _DEPTHS = (2, 24)
-_RIDGE = 1e-6
+_RIDGE = 1e-4
 _CURVE_STEPS = 3
 _MOST_STEPS = 8
 _STEP = 0.9
@@ -46,9 +45,8 @@ class Predistorter:
     """The most by which a frame's highest sample may rise over its mean."""
 
     def __call__(self, waveform: Waveform) -> Waveform:
-        """The amplifier's input for one period of a loop, at the same mean power."""
-        rms = np.float32(math.sqrt(waveform.mean_power))
-        sent = self.drive(waveform.stream / rms, waveform.rate_hz)[0] * rms
+        """The amplifier's input for one period of a loop, at a mean power of 1."""
+        sent = self.drive(_unit(waveform), waveform.rate_hz)[0]
         return Waveform(sent.reshape(waveform.samples.shape), waveform.rate_hz)
 
     def drive(self, x: Array, rate_hz: float) -> tuple[Array, Array]:
@@ -96,17 +94,18 @@ def learn(
 ) -> tuple[Predistorter | None, bool]:
     """The best predistorter met, or None if none helped, and whether learning diverged."""
     rate_hz, shape = signal.rate_hz, signal.samples.shape
-    x = (signal.stream / math.sqrt(signal.mean_power)).astype(np.complex64)
+    x = _unit(signal)
     span = float(np.abs(x).max())
 
     def play(sent: Array, within: Array) -> tuple[Array, Array, float]:
-        """The output, its error where that can be mended, and its whole error in dB."""
+        """The output, and its error where that can be mended, as samples and in dB."""
         output = amplify(Waveform(sent.reshape(shape), rate_hz)).stream
         match = np.vdot(x * within, output)
         if not 0 < abs(match) < math.inf:
             return output, x, math.inf
-        error = x - output * np.complex64(np.vdot(x * within, x) / match)
-        return output, error * within, 10 * math.log10(Waveform(error, 1).mean_power + 1e-20)
+        power = np.vdot(x * within, x).real
+        error = (x - output * np.complex64(power / match)) * within
+        return output, error, 10 * math.log10(np.vdot(error, error).real / power + 1e-20)
 
     sent = x
     output, error, plain_db = play(sent, np.ones(x.size, bool))
@@ -124,7 +123,8 @@ def learn(
             trial = replace(trial, coefficients=before + change)
         sent, within = trial.drive(x, rate_hz)
         output, error, error_db = play(sent, within)
-        if not error_db < best_db + _DIVERGED_DB:
+        # The first curves are guesses beyond the inputs seen so far, and may overshoot.
+        if not error_db < (best_db + _DIVERGED_DB if step >= _CURVE_STEPS else math.inf):
             return best, True
         settled = step > _CURVE_STEPS and error_db > best_db - _WORTHWHILE_DB
         if error_db < best_db + _WORTHWHILE_DB:
@@ -132,6 +132,12 @@ def learn(
         if settled or error_db < _PERFECT_DB:
             break
     return best, False
+
+
+def _unit(waveform: Waveform) -> Array:
+    return (waveform.stream * np.float32(waveform.mean_power**-0.5)).astype(
+        np.complex64, copy=False
+    )
 
 
 def _least_squares(x: Array, pairs: Terms) -> Callable[[Array], Array]:
@@ -143,6 +149,6 @@ def _least_squares(x: Array, pairs: Terms) -> Callable[[Array], Array]:
         np.multiply(np.roll(shapes[:count], lag, 1), np.roll(x, delay), basis[row : row + count])
         row += count
     gram = linalg.blas.cherk(1, basis.T, trans=2).astype(np.complex128)
-    gram[np.diag_indices(row)] *= 1 + _RIDGE * 100
+    gram[np.diag_indices(row)] *= 1 + _RIDGE
     factor = linalg.cho_factor(gram)
     return lambda target: linalg.cho_solve(factor, (basis @ target.conj()).conj())

@@ -1,26 +1,31 @@
 """Memoryless amplifier models. Their output is 0 dB at saturation."""
 
+import math
+import warnings
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
+from testbench import ranges
 from testbench.kernels.compiled import kernel
-from testbench.ranges import require_between
+from testbench.ranges import Default, require_between
 from testbench.roles.interfaces import Amplifier
 
-BACKOFF_RANGE_DB = (-30.0, 80.0)
+_LEVEL_TOLERANCE_DB = 1.0
+_scaled_on_purpose = ContextVar("scaled_on_purpose", default=False)
 
 
 @dataclass(frozen=True)
 class LinearAmplifier:
     """No distortion at any drive."""
 
-    backoff_db: float = 5.0
+    backoff_db: float = Default.BACKOFF_DB
 
     def __post_init__(self) -> None:
-        require_between("backoff_db", self.backoff_db, *BACKOFF_RANGE_DB)
+        require_between("backoff_db", self.backoff_db, *ranges.BACKOFF_DB)
 
     def amplify(self, waveform: Waveform) -> Waveform:
         return scaled(waveform, -self.backoff_db)
@@ -33,16 +38,17 @@ class RappAmplifier:
     The phase is φ = `am_pm_deg` x 2u / (1 + u), so `am_pm_deg` is its value at u = 1.
     """
 
-    knee: float = 2.0
-    backoff_db: float = 5.0
+    knee: float = Default.KNEE
+    backoff_db: float = Default.BACKOFF_DB
     am_pm_deg: float = 0.0
 
     def __post_init__(self) -> None:
         require_between("knee", self.knee, 0.1, 1000)
-        require_between("backoff_db", self.backoff_db, *BACKOFF_RANGE_DB)
+        require_between("backoff_db", self.backoff_db, *ranges.BACKOFF_DB)
         require_between("am_pm_deg", self.am_pm_deg, -180, 180)
 
     def amplify(self, waveform: Waveform) -> Waveform:
+        level_notes(waveform, self.backoff_db)
         samples = np.ascontiguousarray(waveform.samples, np.complex64)
         drive = np.float32(10 ** (-self.backoff_db / 20))
         if self.knee == 2 and not self.am_pm_deg:
@@ -75,7 +81,7 @@ def scaled(waveform: Waveform, gain_db: float) -> Waveform:
 
 
 @dataclass(frozen=True)
-class _Attenuated:
+class Attenuated:
     """Another amplifier, with its input scaled to reach `backoff_db`."""
 
     amplifier: Amplifier
@@ -83,7 +89,31 @@ class _Attenuated:
 
     def amplify(self, waveform: Waveform) -> Waveform:
         gain_db = backoff_of(self.amplifier) - self.backoff_db
-        return self.amplifier.amplify(scaled(waveform, gain_db))
+        return amplify_as_scaled(self.amplifier, scaled(waveform, gain_db))
+
+
+def amplify_as_scaled(amplifier: Amplifier, waveform: Waveform) -> Waveform:
+    """Amplify a waveform whose level is meant, so that the amplifier does not warn of it."""
+    token = _scaled_on_purpose.set(True)
+    try:
+        return amplifier.amplify(waveform)
+    finally:
+        _scaled_on_purpose.reset(token)
+
+
+def level_notes(waveform: Waveform, backoff_db: float) -> tuple[str, ...]:
+    """Warn a direct caller whose samples are not at the mean power that the back-off is for."""
+    if _scaled_on_purpose.get() or not 0 < (power := waveform.mean_power) < math.inf:
+        return ()
+    if abs(level_db := 10 * math.log10(power)) < _LEVEL_TOLERANCE_DB:
+        return ()
+    note = (
+        f"The input's mean power is {power:.3g}, not 1, so the amplifier is driven at "
+        f"{backoff_db - level_db:.1f} dB back-off and not at its own {backoff_db:.1f} dB. Divide "
+        "the samples by their RMS first."
+    )
+    warnings.warn(note, stacklevel=3)
+    return (note,)
 
 
 def backoff_of(amplifier: Amplifier) -> float:
@@ -96,7 +126,7 @@ def backoff_of(amplifier: Amplifier) -> float:
 
 def at_backoff(amplifier: Amplifier, backoff_db: float) -> Amplifier:
     """The same amplifier at another drive: by its own `at_backoff`, or by scaling its input."""
-    require_between("backoff_db", backoff_db, *BACKOFF_RANGE_DB)
+    require_between("backoff_db", backoff_db, *ranges.BACKOFF_DB)
     if hasattr(amplifier, "at_backoff"):
         return amplifier.at_backoff(backoff_db)
-    return _Attenuated(amplifier, backoff_db)
+    return Attenuated(amplifier, backoff_db)

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from instruments.waveform import Waveform
+from testbench import ranges
 from testbench.models.model import AmplifierModel
 from testbench.models.playback import play
 from testbench.ranges import require_between
-from testbench.roles.amplifiers import BACKOFF_RANGE_DB
+from testbench.roles.amplifiers import level_notes
 from testbench.roles.interfaces import Amplified
 
 _RANGE_SHARE_THAT_MATTERS = 1e-3  # clipping more than this starts to count at an ACLR of 40 dB
@@ -40,7 +41,7 @@ class FittedAmplifier:
 
     def __init__(self, model: AmplifierModel, backoff_db: float | None = None) -> None:
         backoff_db = model.backoff_db if backoff_db is None else float(backoff_db)
-        require_between("backoff_db", backoff_db, *BACKOFF_RANGE_DB)
+        require_between("backoff_db", backoff_db, *ranges.BACKOFF_DB)
         object.__setattr__(self, "model", model)
         object.__setattr__(self, "backoff_db", backoff_db)
 
@@ -62,6 +63,7 @@ class FittedAmplifier:
                 "outside_band_share": played.outside_band_share,
             },
             notes=(
+                *level_notes(waveform, self.backoff_db),
                 *(f"From the model's fit: {note}" for note in self.model.notes),
                 *(note for note, applies in notes.items() if applies),
             ),

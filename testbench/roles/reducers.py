@@ -14,13 +14,15 @@ from testbench.kernels.peaks import block_papr, candidate_peaks
 from testbench.kernels.products import FixedMatrix
 from testbench.kernels.randomness import fixed_bytes
 from testbench.ofdm.block_format import BlockFormat
-from testbench.ranges import require_whole
+from testbench.ranges import Default, require_whole
 
 MAX_CANDIDATES = 4096
 MAX_PHASES = 64
 _PIECE_SAMPLES = 1 << 17
+_WHOLE_CIRCLE = 4096
 
 Grouping = Literal["interleaved", "adjacent"]
+SideInformation = Literal["ideal", "detected"]
 
 
 class Reducer(Protocol):
@@ -33,12 +35,17 @@ class Reducer(Protocol):
 
 @dataclass(frozen=True)
 class Slm:
-    """Selected mapping: the best of U fixed `sequences` of W `phases`, the first all ones."""
+    """Selected mapping: the best of U fixed `sequences` of W `phases`, the first all ones.
 
-    sequences: int = 4
-    phases: int = 4
+    For a receiver to detect the choice, the phases come from the whole circle instead.
+    """
+
+    sequences: int = Default.SLM_SEQUENCES
+    phases: int = Default.PHASES
+    side_information: SideInformation = "ideal"
 
     def __post_init__(self) -> None:
+        _require_side_information(self.side_information)
         require_whole("The number of SLM sequences (U)", self.sequences, 1, MAX_CANDIDATES)
         require_whole("The number of phases (W)", self.phases, 2, MAX_PHASES)
 
@@ -53,11 +60,13 @@ class Slm:
 class Pts:
     """Partial transmit sequences: V `subblocks`, all but the first turned by one of W `phases`."""
 
-    subblocks: int = 4
-    phases: int = 4
+    subblocks: int = Default.PTS_SUBBLOCKS
+    phases: int = Default.PHASES
     grouping: Grouping = "interleaved"
+    side_information: SideInformation = "ideal"
 
     def __post_init__(self) -> None:
+        _require_side_information(self.side_information)
         require_whole("The number of PTS subblocks (V)", self.subblocks, 1, 13)
         require_whole("The number of phases (W)", self.phases, 2, MAX_PHASES)
         if (count := self.phases ** (self.subblocks - 1)) > MAX_CANDIDATES:
@@ -84,7 +93,7 @@ class Pts:
         # The lowest peak is the lowest PAPR only if turning leaves a block's energy alone.
         if self.subblocks == 1 or not format.generator.orthonormal:
             return _try_each(self.rotations(symbols.shape[1]), symbols, format)
-        groups, phases = _group_pulses(self, format), _phases(self.phases)
+        groups, phases = _group_pulses(self, format), _pts_phases(self)
         parts = [pulses(symbols[:, members]) for members, pulses in groups]
         if format.unique_word is not None:
             parts[0] += format.word_samples
@@ -122,15 +131,40 @@ def _phases(count: int) -> Array:
     return np.exp(2j * np.pi * np.arange(count) / count).round(12).astype(np.complex64)
 
 
+@cache
+def _pts_phases(pts: Pts) -> Array:
+    """Evenly spaced, or for detection as nearly so as unlike phases allow.
+
+    Square QAM looks the same after a quarter turn, so the W phases take W evenly spaced places
+    within one. Each gets the place that moves it least.
+    """
+    if pts.side_information == "ideal":
+        return _phases(pts.phases)
+    from scipy.optimize import linear_sum_assignment
+
+    count = pts.phases
+    even = 4 * np.arange(count)  # in steps of a quarter turn over W
+    moves = (np.arange(count) - even[:, None] + count // 2) % count - count // 2
+    rows, places = linear_sum_assignment(moves**2 + 1e-3 * np.cos(np.add.outer(even, 1.3 * even)))
+    steps = even + moves[rows, places]
+    return _phases(4 * count)[steps - steps[0]]
+
+
+def _require_side_information(kind: str) -> None:
+    if kind not in ("ideal", "detected"):
+        raise InputError(f"Unknown side_information {kind!r}. Use ideal or detected.")
+
+
 @lru_cache(maxsize=4)
 def _slm_rotations(slm: Slm, symbols: int) -> Array:
     words = fixed_bytes("slm", 4 * slm.sequences * symbols).view("<u4")
-    digits = words.reshape(slm.sequences, symbols) % slm.phases
+    phases = _WHOLE_CIRCLE if slm.side_information == "detected" else slm.phases
+    digits = words.reshape(slm.sequences, symbols) % phases
     digits[0] = 0
-    return _phases(slm.phases)[digits]
+    return _phases(phases)[digits]
 
 
 @lru_cache(maxsize=4)
 def _pts_rotations(pts: Pts, symbols: int) -> Array:
     digits = np.array(list(itertools.product([0], *[range(pts.phases)] * (pts.subblocks - 1))))
-    return np.ascontiguousarray(_phases(pts.phases)[digits[:, pts.groups(symbols)]])
+    return np.ascontiguousarray(_pts_phases(pts)[digits[:, pts.groups(symbols)]])

@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array
+from testbench.kernels.choices import Candidates
 from testbench.ofdm.block_format import BlockFormat, Shaping, zadoff_chu
 from testbench.ofdm.constellation import Constellation
 from testbench.ofdm.generators import Generator, plain
 from testbench.ofdm.system import System
+from testbench.ranges import Default
 from testbench.roles.interfaces import Transmission
 from testbench.roles.reducers import Reducer
 
@@ -24,7 +27,7 @@ class UwOfdmTransmitter:
 
     generator: Generator = field(default_factory=plain)
     reducer: Reducer | None = None
-    modulation: str = "16qam"
+    modulation: str = Default.MODULATION
     shaping: Shaping = "filtered"
     unique_word: str | Sequence[complex] | Array = "zero"
     format: BlockFormat = field(init=False, repr=False)
@@ -45,6 +48,13 @@ class UwOfdmTransmitter:
             return 1
         return len(self.reducer.rotations(self.format.symbols_per_block))
 
+    @cached_property
+    def undisclosed(self) -> Candidates | None:
+        """The rotations among which a receiver has to find the choice, if it is not told."""
+        if self.reducer is None or getattr(self.reducer, "side_information", "") != "detected":
+            return None
+        return Candidates(self.reducer.rotations(self.format.symbols_per_block))
+
     def transmit(self, bits: Array) -> Transmission:
         symbols = _symbols(bits, self.format)
         if self.reducer is None:
@@ -59,7 +69,7 @@ class CpOfdmTransmitter:
     """Data on every used carrier, behind a cyclic prefix as long as the system's guard."""
 
     system: System = field(default_factory=System)
-    modulation: str = "16qam"
+    modulation: str = Default.MODULATION
     shaping: Shaping = "filtered"
     format: BlockFormat = field(init=False, repr=False)
 

@@ -12,7 +12,8 @@ from instruments.formats import write_iq
 from instruments.waveform import Array, Waveform
 from testbench.lab.amplifier import HardwareAmplifier
 from testbench.lab.rig_settings import HardwareSettings
-from testbench.measurements.chain import Chain, frame_blocks
+from testbench.measurements.chain import Chain
+from testbench.measurements.readying import frame_blocks
 from testbench.measurements.runner import Runner, Tally
 from testbench.reports.summary import Table, decibel
 from testbench.roles.bench import Bench
@@ -59,7 +60,9 @@ def plan_levels(
         peakiest: dict[int, Waveform] = {}
         for driven, blocks in drives:
             if blocks not in peakiest:
-                peakiest[blocks] = _peakiest(Chain.of(bench, blocks, settings.seed), amplifier)
+                peakiest[blocks] = _peakiest(
+                    Chain.of(bench, blocks, settings.seed, drive=False), amplifier
+                )
             plan = driven.plan(peakiest[blocks])
             row = {"scheme": scheme, "backoff_db": driven.backoff_db, "allowed": plan.allowed}
             rows.append(row | asdict(plan))

@@ -15,12 +15,12 @@ from instruments.storage import write_text
 from testbench.lab import floor
 from testbench.lab.amplifier import HardwareAmplifier
 from testbench.lab.rig_settings import HardwareSettings
+from testbench.measurements.band import require_adjacent_channels
 from testbench.measurements.ber import measure_ber, require_measurable
-from testbench.measurements.chain import frame_blocks
 from testbench.measurements.distortion import measure_in_detail
 from testbench.measurements.papr import measure_papr
+from testbench.measurements.readying import frame_blocks
 from testbench.measurements.runner import Runner
-from testbench.measurements.spectrum import require_adjacent_channels
 from testbench.measurements.sweep import sweep_backoff
 from testbench.models.model import bundled_name, load_model
 from testbench.reports import csv_tables, summary

@@ -1,0 +1,78 @@
+"""The Eb/N0 that a bench needs for a given BER."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+
+import numpy as np
+
+from testbench.measurements.ber import BerJob, BerPoint, Method, prepared
+from testbench.measurements.frames import Frame
+from testbench.measurements.runner import Runner
+from testbench.measurements.statistics import Estimate
+from testbench.ranges import Default
+from testbench.roles.bench import Bench
+
+_COARSE_DB = tuple(map(float, range(-4, 61, 4)))
+_PASSES = 16
+_FEWEST_DRAWS = 1024
+_MOST_BLOCKS = 250_000
+_KEPT_FRAMES = 8
+_HALF_SPANS_DB = (0.75, 2.0, 6.0)
+
+
+@dataclass(frozen=True, eq=False)
+class _LinkJob(BerJob):
+    """Sends the same frames through new channels and noise, so that a rig plays each just once."""
+
+    passes: int = 1
+    kept: dict[int, Frame] = field(default_factory=dict)
+
+    @property
+    def frames(self) -> int:
+        return super().frames * self.passes
+
+    def frame(self, index: int) -> Frame:
+        index %= super().frames
+        found = self.kept.get(index) or super().frame(index)
+        if index < _KEPT_FRAMES:
+            self.kept[index] = found
+        return found
+
+
+def required_ebn0(
+    bench: Bench, ber: float, *, method: Method, blocks: int, seed: int, runner: Runner
+) -> Estimate:
+    """In dB. It has no value if the error floor lies above `ber`, or the channel has no noise."""
+    blocks = max(blocks, min(math.ceil(blocks * Default.LINK_BER / ber), _MOST_BLOCKS))
+    job = _LinkJob.of(prepared(bench, method, runner), blocks, seed)
+    job = replace(job, semi_analytic=method == "semi-analytic", stops_early=False)
+    least = -(-_FEWEST_DRAWS // max(blocks, 16))
+
+    def measure(ebn0_db: Sequence[float], passes: int, name: str) -> tuple[BerPoint, ...]:
+        part = replace(job, ebn0_db=tuple(ebn0_db), passes=passes)
+        return part.points(runner.within(name).total(part))
+
+    guess = _crossing(measure(_COARSE_DB, least, "link"), ber).value
+    if guess is None:
+        return Estimate(None)
+    for half_db in _HALF_SPANS_DB:
+        ends = guess - half_db, guess + half_db
+        found = _crossing(measure(ends, max(_PASSES, 4 * least), f"link {half_db:g}"), ber)
+        if found.value is not None:
+            break
+    return found
+
+
+def _crossing(points: Sequence[BerPoint], ber: float) -> Estimate:
+    """Where the line between two points, in log BER, first falls to `ber`."""
+    for above, below in pairwise(points):
+        if above.ber > ber >= below.ber:
+            logs = np.log([above.ber, below.ber or min(below.ber_high, ber) / 2])
+            slope = float(logs[0] - logs[1]) / (below.ebn0_db - above.ebn0_db)
+            value = above.ebn0_db + float(logs[0] - math.log(ber)) / slope
+            doubts = (math.log(p.ber_high / p.ber) for p in (above, below) if p.ber)
+            half_db = float(np.mean(list(doubts))) / slope
+            return Estimate(value, value - half_db, value + half_db)
+    return Estimate(None)

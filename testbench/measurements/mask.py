@@ -1,0 +1,74 @@
+"""A spectral mask: straight lines in dB, relative to the highest density."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from instruments.errors import InputError
+from instruments.waveform import Array
+
+WIFI = "802.11a"
+_WIFI_POINTS = (0, 9e6, 11e6, 20e6, 30e6), (0.0, 0.0, -20.0, -28.0, -40.0)
+_SLOWER_CLOCKS_HZ = (5e6, 10e6)  # for which the standard scales its mask
+RESOLUTION = 1 / 180
+"""Of the main channel's width: 100 kHz for 18 MHz."""
+
+
+@dataclass(frozen=True)
+class Mask:
+    name: str
+    offsets_hz: tuple[float, ...]
+    """Rising. With none below the carrier, both sides are alike."""
+    levels_db: tuple[float, ...]
+
+    def at(self, frequencies_hz: Array) -> Array:
+        """The last level holds beyond the last offset, and 0 dB inside the first."""
+        offsets, levels = np.array(self.offsets_hz), np.array(self.levels_db)
+        if offsets[0] >= 0:
+            return np.interp(np.abs(frequencies_hz), offsets, levels, left=0.0)
+        found = np.interp(frequencies_hz, offsets, levels)
+        inner = offsets[offsets <= 0][-1], offsets[offsets >= 0][0]
+        return np.where((frequencies_hz > inner[0]) & (frequencies_hz < inner[1]), 0.0, found)
+
+    def margin_db(self, frequencies_hz: Array, density: Array, resolution_hz: float) -> float:
+        """The least clearance, wherever the mask is below 0 dB."""
+        frequencies_hz, level_db = resolved(frequencies_hz, density, resolution_hz)
+        limit_db = self.at(frequencies_hz)
+        return float((limit_db - level_db)[limit_db < 0].min(initial=200.0))
+
+    def notes_for(self, edge_hz: float, rate_hz: float) -> list[str]:
+        """Refuse a mask that could never fail, and warn of one made for another signal."""
+        grid_hz = np.linspace(-rate_hz / 2, rate_hz / 2, 4001)[1:-1]
+        if not (below := np.abs(grid_hz[self.at(grid_hz) < 0])).size:
+            raise InputError(
+                f"The mask {self.name} stays at 0 dB across the {rate_hz / 1e6:g} MHz that the "
+                "signal is sampled at, so nothing could fail it. Give a mask for this bandwidth."
+            )
+        if 0.97 * edge_hz <= below.min() <= 1.5 * edge_hz:
+            return []
+        return [
+            f"The mask {self.name} starts to fall at {below.min() / 1e6:.3g} MHz, but the signal "
+            f"reaches ±{edge_hz / 1e6:.3g} MHz. Check that the mask is meant for this bandwidth."
+        ]
+
+
+def resolved(frequencies_hz: Array, density: Array, resolution_hz: float) -> tuple[Array, Array]:
+    """The density in a sliding window of `resolution_hz`, in dB from its highest."""
+    bins = max(1, round(resolution_hz * (density.size - 1) / np.ptp(frequencies_hz)))
+    window = np.full(bins, 1 / bins)
+    smooth = np.convolve(density, window, "valid")
+    level_db = 10 * np.log10(np.maximum(smooth / smooth.max(), 1e-20))
+    return np.convolve(frequencies_hz, window, "valid"), level_db
+
+
+def is_named(name: str | Path) -> bool:
+    return isinstance(name, str) and name.strip().lower() in (WIFI, "80211a", "802.11g", "802.11")
+
+
+def load_mask(name: str | Path, nyquist_rate_hz: float = 0.0) -> Mask:
+    """`802.11a`, or a table of offset and level."""
+    if is_named(name):
+        scale = nyquist_rate_hz / 20e6 if nyquist_rate_hz in _SLOWER_CLOCKS_HZ else 1.0
+        return Mask(WIFI, tuple(scale * hz for hz in _WIFI_POINTS[0]), _WIFI_POINTS[1])
+    raise NotImplementedError
