@@ -36,7 +36,7 @@ def emulated_rig() -> Iterator[Callable[..., EmulatedRig]]:
     The device defaults to the paper's Rapp amplifier. A test that leaves RF on gets an error.
     """
     from testbench.roles.amplifiers import RappAmplifier
-    from testbench.runs import rig as rigs
+    from testbench.lab import rig as rigs
 
     started: list[EmulatedRig] = []
     with ExitStack() as stack:

@@ -22,7 +22,7 @@ from instruments.limits import Limits
 from instruments.waveform import Waveform
 from testbench.lab.amplifier import HardwareAmplifier, OnCapture
 from testbench.lab.rig_settings import AnalyzerSettings, HardwareSettings, SourceSettings
-from testbench.roles.amplifiers import backoff_of
+from testbench.roles.amplifiers import amplify_as_scaled, backoff_of
 from testbench.roles.interfaces import Amplifier
 
 PLUTO_NYQUIST_RATE_HZ = 5e6
@@ -166,7 +166,9 @@ def _in_milliwatts(device: Amplifier, backoff_db: float) -> Device:
     to_unit_power = 10 ** ((backoff_db - _SATURATION_INPUT_DBM) / 20)
 
     def unscaled(incident: Waveform) -> Waveform:
-        return device.amplify(Waveform(incident.samples * to_unit_power, incident.rate_hz))
+        return amplify_as_scaled(
+            device, Waveform(incident.samples * to_unit_power, incident.rate_hz)
+        )
 
     tone = np.exp(2j * np.pi * np.arange(1024) / 64, dtype=np.complex64)[None, :]
     weak = Waveform(tone * 10 ** ((_SATURATION_INPUT_DBM - 15) / 20), 4 * PLUTO_NYQUIST_RATE_HZ)

@@ -109,7 +109,9 @@ def ready(bench: Bench, runner: Runner | None = None) -> Ready:
         readings["clip_level_db"] = cfr.clip_level_db
         notes += [NO_ROOM] * bool(learned.get("first no room"))
     if dpd:
-        readings["dpd_coefficients"] = float(np.size(learned.get("first coefficients", ())))
+        readings["dpd_coefficients"] = float(
+            sum(np.size(learned.get(f"first {part}", ())) for part in ("gains", "coefficients"))
+        )
         notes += [DIVERGED] * bool(learned["first diverged"])
     return replace(made, transmitter=transmitter, readings=readings, notes=tuple(notes))
 

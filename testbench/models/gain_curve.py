@@ -11,6 +11,7 @@ from testbench.kernels.compiled import kernel
 
 _BINS = 40
 _POINTS = 512
+_ENTRIES = 80
 _SMOOTHING = 1e-6
 _SATURATED = 0.997  # of the greatest output: driving harder than this buys 0.03 dB at most
 _REACH = 1.5  # times the largest input seen; the curve goes on straight to there
@@ -35,7 +36,7 @@ class InverseGain:
         inputs = np.r_[inputs, reach]
         outputs = np.maximum.accumulate(outputs)
         top = _SATURATED * np.interp(ceiling, inputs, outputs)
-        wanted = np.linspace(0, 1, _POINTS).clip(0.5 / _POINTS)
+        wanted = np.linspace(0, 1, _ENTRIES).clip(0.5 / _POINTS)
         needed = np.interp(wanted * top, outputs, inputs)
         turn = np.exp(-1j * (np.interp(needed, inputs, phases) - phases[0]))
         return cls((needed / wanted * turn).astype(np.complex64))
@@ -46,7 +47,8 @@ class InverseGain:
         step = float(amplitudes.max()) / (2 * _POINTS)
         counts = np.bincount((amplitudes * np.float32(1 / step) + np.float32(0.5)).astype(np.intp))
         grid = np.linspace(0, 1, _POINTS)
-        powers, bins = np.abs(self.gains * grid) ** 2, np.arange(counts.size) * step
+        gains = np.interp(grid, np.linspace(0, 1, self.gains.size), self.gains)
+        powers, bins = np.abs(gains * grid) ** 2, np.arange(counts.size) * step
         low, high = 1e-4, 1e2
         for _ in range(24):
             level = (low * high) ** 0.5
