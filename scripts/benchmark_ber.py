@@ -1,46 +1,170 @@
-"""Blocks per second of counted BER, against the textbook chain in batched NumPy.
+"""The speed of counted BER: beside an earlier commit, and against the textbook chain in NumPy.
 
-The job is the paper's system: 16-QAM, Rapp, a new Rayleigh channel for each block, BLUE, and one
-Eb/N0 point, on one core. Times are CPU times, the median of many interleaved rounds.
+The job is the paper's system, or one step from it: 16-QAM, Rapp, a new Rayleigh channel for each
+block, BLUE, and one Eb/N0 point, on one core. CPU times are medians of alternating rounds.
 
-python scripts/benchmark_ber.py [speed] [profile] [size] [workers] [memory] [deep]
+python scripts/benchmark_ber.py [cases] [run] [speed] [profile] [workers] [memory] [deep]
 """
 
 import cProfile
+import io
+import os
 import pstats
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from testbench.measurements.ber import measure_ber
-from testbench.measurements.runner import Runner
-from testbench.ofdm.block_format import Shaping
-from testbench.ofdm.generators import plain, prp
-from testbench.ofdm.system import System
-from testbench.roles.amplifiers import LinearAmplifier
-from testbench.roles.bench import Bench
-from testbench.roles.reducers import Pts
-from testbench.roles.transmitters import UwOfdmTransmitter
+import testbench as tb  # public names alone, since the earlier commit runs this file too
 
+EARLIER = "3a709dd"
 EBN0_DB = 16.0
-ROUNDS = 25
+ROUNDS = 15
+ROOT = Path(__file__).resolve().parents[1]
+# Each case's blocks in a round, and the speed-up over EARLIER that it aims for.
+CASES = {
+    "prp": (51_200, 1.5),
+    "prp-pts": (25_600, 1.5),
+    "apa-200mhz": (20_480, 3),
+    "Nr = 20": (20_480, 2),
+    "LMMSE": (20_480, 1.5),
+    "N = 128": (10_240, 4),
+    "N = 256": (2560, 5),
+    "N = 1024": (256, 15),
+}
+NEW_CASES = {"N = 2048": 128}
+
+
+@cache
+def bench(case: str, shaping: str = "filtered") -> tb.Bench:
+    name, _, value = case.partition(" = ")
+    system = tb.System(
+        int(value) if name == "N" else 64, None, int(value) if name == "Nr" else None
+    )
+    reducer = tb.Pts() if case == "prp-pts" else None
+    return tb.Bench(
+        tb.UwOfdmTransmitter(tb.prp(system), reducer, shaping=shaping),
+        tb.FittedAmplifier(tb.load_model(case)) if case == "apa-200mhz" else tb.RappAmplifier(),
+        receiver=tb.LmmseReceiver() if case == "LMMSE" else tb.BlueReceiver(),
+    )
+
+
+def counted(bench: tb.Bench, blocks: int, runner: tb.Runner | None = None) -> float:
+    return tb.measure_ber(bench, [EBN0_DB], blocks=blocks, runner=runner).points[0].ber
+
+
+def timed(job: Callable[[], float], clock: Callable[[], float]) -> tuple[float, float]:
+    start = clock()
+    result = job()
+    return clock() - start, result
+
+
+@cache
+def earlier_tree() -> Path:
+    """EARLIER from git, kept under build/ so that its kernels are compiled once."""
+    tree = ROOT / "build" / EARLIER
+    if not tree.exists():
+        done = subprocess.run(["git", "-C", ROOT, "archive", EARLIER], capture_output=True)
+        if done.returncode:
+            sys.exit(f"Commit {EARLIER} is not here. Use a full clone, or git fetch --unshallow.")
+        with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
+            archive.extractall(tree.with_suffix(".part"), filter="data")
+        tree.with_suffix(".part").rename(tree)
+    return tree
+
+
+def environment(tree: Path, **more: str) -> dict[str, str]:
+    return os.environ | {"PYTHONPATH": str(tree), "OPENBLAS_NUM_THREADS": "1"} | more
+
+
+def serve() -> None:
+    """Answer each line, a count of blocks and a case, with the seconds and the BER."""
+    print(Path(tb.__file__).resolve().parents[1], flush=True)
+    for line in sys.stdin:
+        blocks, case = line.strip().split(" ", 1)
+        print(*timed(partial(counted, bench(case), int(blocks)), time.process_time), flush=True)
+
+
+@contextmanager
+def served(tree: Path) -> Iterator[Callable[[str, int], list[float]]]:
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    command = [sys.executable, __file__, "serve"]
+    with subprocess.Popen(command, env=environment(tree), **pipes) as child:
+        if Path(found := child.stdout.readline().strip()) != tree:
+            sys.exit(f"Python imported the package from {found}, not from {tree}.")
+
+        def ask(case: str, blocks: int) -> list[float]:
+            print(blocks, case, file=child.stdin, flush=True)
+            seconds, ber = map(float, child.stdout.readline().split())
+            return [1e6 * seconds / blocks, ber]
+
+        yield ask
+
+
+def cases() -> None:
+    """Each commit is one process, which waits while the other has its turn."""
+    print(f"{'µs a block':12}{EARLIER:>10}{'now':>9}  speed-up (quartiles)  aim   BER then, now")
+    with served(earlier_tree()) as then, served(ROOT) as now:
+        for case, (blocks, aim) in CASES.items():
+            rounds = np.array(
+                [[ask(case, blocks) for ask in (then, now)] for _ in range(ROUNDS + 1)]
+            )
+            (before, after), bers = rounds[1:, :, 0].T, rounds[0, :, 1]
+            low, middle, high = np.percentile(before / after, [25, 50, 75])
+            print(
+                f"{case:12}{np.median(before):10,.1f}{np.median(after):9,.1f}  {middle:5.2f} "
+                f"({low:5.2f} to {high:5.2f}) {aim:4}   {bers[0]:.4e}, {bers[1]:.4e}"
+            )
+        for case, blocks in NEW_CASES.items():
+            rounds = [(now(case, blocks), now("prp", 25_600)) for _ in range(ROUNDS + 1)]
+            cost, plain = np.array(rounds)[1:, :, 0].T
+            print(f"{case:22}{np.median(cost):9,.1f}  {np.median(cost / plain):.1f} times prp's")
+
+
+def command(tree: Path, options: str, **more: str) -> tuple[float, int]:
+    """The CPU seconds and peak megabytes of a whole command. Linux only."""
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = [sys.executable, "-m", "testbench", *options.split()]
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        child = subprocess.Popen(arguments, cwd=folder, env=environment(tree, **more), **quiet)
+        _, child.returncode, usage = os.wait4(child.pid, 0)
+    if child.returncode:
+        sys.exit(f"testbench {options} failed in {tree}.")
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss // 1024
+
+
+def run() -> None:
+    """`testbench run`, first with no compiled kernels and then with them."""
+    times = []
+    for _ in range(3):
+        for tree in (earlier_tree(), ROOT):
+            with tempfile.TemporaryDirectory() as kernels:
+                job = partial(command, tree, "run --amplifier apa-200mhz", NUMBA_CACHE_DIR=kernels)
+                first, later = job()[0], job()[0]
+            times.append([later, first - later])
+    by_part = np.median(np.reshape(times, (-1, 2, 2)), axis=0).T
+    for name, (before, after) in zip(("run", "compilation"), by_part, strict=True):
+        print(f"{name:12} {EARLIER} {before:5.1f} s, now {after:5.1f} s, {before / after:.2f} x")
 
 
 def baseline(pts: bool, blocks: int, batch: int = 256) -> float:
     """Single-precision products for synthesis and each candidate, and a dense solve per block."""
-    system, rng = System(), np.random.default_rng(0)
-    g = prp(system).matrix.astype(np.complex64)
+    system, rng = tb.System(), np.random.default_rng(0)
+    g = tb.prp(system).matrix.astype(np.complex64)
     up = (np.exp(2j * np.pi * np.outer(system.frequencies, np.arange(256) / 4)) / 6).astype(g.dtype)
     synthesis, analysis = g.T @ up, (up.conj().T * 36 / 256).astype(g.dtype)
     profile = np.exp(-0.1 * np.arange(16))
     delays = np.exp(-2j * np.pi * np.outer(np.arange(16), system.frequencies))
     delays = (np.sqrt(profile / profile.sum())[:, None] * delays).astype(g.dtype)
-    rotations = Pts().rotations(36)
+    rotations = tb.Pts().rotations(36)
     levels = (np.array([-3, -1, 3, 1]) / np.sqrt(10)).astype(np.float32)
 
     def normal(*shape: int) -> np.ndarray:
@@ -68,26 +192,11 @@ def baseline(pts: bool, blocks: int, batch: int = 256) -> float:
     return float(errors) / (blocks * 144)
 
 
-def bench(pts: bool, shaping: Shaping = "filtered", carriers: int = 64) -> Bench:
-    generator = prp(System(carriers))
-    return Bench(UwOfdmTransmitter(generator, Pts() if pts else None, shaping=shaping))
-
-
-def counted(bench: Bench, blocks: int, runner: Runner | None = None) -> float:
-    return measure_ber(bench, [EBN0_DB], blocks=blocks, runner=runner).points[0].ber
-
-
-def timed(job: Callable[[], float], clock: Callable[[], float]) -> tuple[float, float]:
-    start = clock()
-    result = job()
-    return clock() - start, result
-
-
 def speed() -> None:
     for name, pts in (("prp", False), ("prp-pts", True)):
         jobs = {"baseline": (partial(baseline, pts), 5120)}
         for shaping in ("block", "filtered"):
-            jobs[shaping] = partial(counted, bench(pts, shaping)), 102_400
+            jobs[shaping] = partial(counted, bench(name, shaping)), 102_400
         rates: dict[str, list[float]] = {label: [] for label in jobs}
         bers = {}
         for _ in range(ROUNDS):
@@ -101,52 +210,42 @@ def speed() -> None:
 
 
 def profile() -> None:
-    for pts in (False, True):
-        job = partial(counted, bench(pts))
+    for case in ("prp", "prp-pts", "apa-200mhz"):
+        job = partial(counted, bench(case))
         job(1024)
         with cProfile.Profile() as profiler:
             job(1_000_000)
-        print("Seconds for a million blocks, which is microseconds for one:")
-        pstats.Stats(profiler).strip_dirs().sort_stats("tottime").print_stats(18)
-
-
-def size() -> None:
-    for carriers, blocks in ((64, 102_400), (128, 8192), (256, 2048), (512, 512), (1024, 128)):
-        for name, pts in (("prp", False), ("prp-pts", True)):
-            job = partial(counted, bench(pts, carriers=carriers))
-            job(16)
-            seconds = timed(partial(job, blocks), time.process_time)[0]
-            print(f"N = {carriers:4} {name:8} {1e6 * seconds / blocks:9,.1f} µs a block")
+        print(f"{case}: seconds for a million blocks, which is microseconds for one")
+        pstats.Stats(profiler).strip_dirs().sort_stats("tottime").print_stats(24)
 
 
 def workers() -> None:
     """Wall time, with the workers' start-up. Needs two idle cores."""
     times = []
     for count in (1, 2):
-        with Runner(count) as runner:
-            seconds, ber = timed(partial(counted, bench(False), 10_000_000, runner), time.monotonic)
+        with tb.Runner(count) as runner:
+            seconds, ber = timed(partial(counted, bench("prp"), 10_000_000, runner), time.monotonic)
         times.append(seconds)
         print(f"{count} worker(s): {seconds:5.1f} s, {times[0] / seconds:.2f} x, BER {ber!r}")
 
 
 def memory() -> None:
-    """Peak resident memory of the whole command. Linux only."""
-    script = (
-        "import atexit, resource; from testbench.cli import main; "
-        "atexit.register(lambda: print(resource.getrusage(0).ru_maxrss // 1024)); main()"
-    )
-    for blocks in (1_000_000, 10_000_000):
-        options = ["ber", "--scheme", "prp-pts", "--ebn0", "16", "--blocks", str(blocks)]
-        done = subprocess.run([sys.executable, "-c", script, *options], capture_output=True)
-        print(f"{blocks:10,} blocks: {int(done.stdout.split()[-1])} MB")
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "bench.toml")
+        for carriers, blocks in ((64, 1_000_000), (1024, 2000), (2048, 500)):
+            file.write_text(f"[system]\ncarriers = {carriers}\n", encoding="utf-8")
+            for count in (blocks, 10 * blocks):
+                options = f"ber {file} --scheme prp-pts --ebn0 16 --blocks {count}"
+                seconds, megabytes = command(ROOT, options)
+                print(f"N = {carriers:4}, {count:10,} blocks: {megabytes} MB, {seconds:.1f} s")
 
 
 def deep() -> None:
     """Time to BER near 1e-7 within ±20%, semi-analytically, with a linear amplifier."""
-    for name, generator, ebn0_db in (("none", plain(), 30.0), ("prp", prp(), 29.0)):
-        linear = Bench(UwOfdmTransmitter(generator), LinearAmplifier())
+    for name, generator, ebn0_db in (("none", tb.plain(), 30.0), ("prp", tb.prp(), 29.0)):
+        linear = tb.Bench(tb.UwOfdmTransmitter(generator), tb.LinearAmplifier())
         start = time.process_time()
-        (point,) = measure_ber(
+        (point,) = tb.measure_ber(
             linear, [ebn0_db], method="semi-analytic", precision=0.2, max_blocks=10**7
         ).points
         print(
@@ -156,9 +255,11 @@ def deep() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, profile, size, workers, memory, deep)}
+    parts = {
+        part.__name__: part for part in (cases, run, speed, profile, workers, memory, deep, serve)
+    }
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     with threadpool_limits(1):
-        for part_name in sys.argv[1:] or ["speed"]:
+        for part_name in sys.argv[1:] or ["cases"]:
             parts[part_name]()

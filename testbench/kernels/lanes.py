@@ -1,11 +1,9 @@
-"""Eight complex values as one machine vector, for compiled code.
+"""One machine vector of 64 bytes, for compiled code.
 
 numba does not vectorise loops that update several rows of one array, as an FFT does. These types
 say so outright, and LLVM splits them to suit the processor. Indices are not checked.
 
-Single-precision lanes lie in memory as a complex64 array does. Double-precision lanes hold eight
-real parts and then eight imaginary ones, so a complex128 array of them is only a work buffer.
-A float32 array gives sixteen real lanes, which only add, subtract and multiply.
+The array's type decides the lanes: eight complex64, sixteen float32 or eight float64.
 """
 
 import operator
@@ -14,66 +12,61 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 8
 
 _INDEX = ir.IntType(32)
-_PAIRS = ir.VectorType(ir.DoubleType(), WIDTH)  # each complex64 moved as a unit
+_FLOATS = ir.VectorType(ir.FloatType(), 2 * WIDTH)
+_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)  # also each complex64, moved as a unit
 _FUSE = ("contract",)
 
 
 class _Lanes(types.Type):
-    def __init__(self, name: str, double: bool = False) -> None:
-        super().__init__(name)
-        self.double = double
+    def __init__(self, element: Any) -> None:
+        super().__init__(f"Lanes({element})")
+        self.element = element
+
+    @property
+    def paired(self) -> bool:
+        return bool(self.element == types.complex64)
 
     @property
     def vector(self) -> Any:
-        return ir.VectorType(ir.DoubleType() if self.double else ir.FloatType(), 2 * WIDTH)
-
-    @property
-    def parts(self) -> list[tuple[int, int]]:
-        """The lane, and 0 for real or 1 for imaginary, of each number in the vector."""
-        places = range(2 * WIDTH)
-        return [divmod(i, WIDTH)[::-1] if self.double else divmod(i, 2) for i in places]
-
-    def pick(self, builder: Any, vector: Any, which: Callable[[int], int]) -> Any:
-        """Replace each part by part `which(part)` of the same lane."""
-        parts = self.parts
-        return _shuffle(builder, vector, vector, (parts.index((n, which(p))) for n, p in parts))
-
-    def join(self, builder: Any, real: Any, imaginary: Any) -> Any:
-        """The real parts of one vector with the imaginary parts of another."""
-        order = (i + 2 * WIDTH * part for i, (_, part) in enumerate(self.parts))
-        return _shuffle(builder, real, imaginary, order)
-
-    def conjugate(self, builder: Any, vector: Any) -> Any:
-        return self.join(builder, vector, builder.fneg(vector))
-
-    def times_j(self, builder: Any, vector: Any) -> Any:
-        return self.pick(builder, self.conjugate(builder, vector), lambda part: 1 - part)
-
-    def product(self, builder: Any, left: Any, right: Any) -> Any:
-        swapped = self.pick(builder, left, lambda part: 1 - part)
-        cross = builder.fmul(swapped, self.pick(builder, right, lambda part: 1), flags=_FUSE)
-        straight = builder.fmul(left, self.pick(builder, right, lambda part: 0), flags=_FUSE)
-        real = builder.fsub(straight, cross, flags=_FUSE)
-        return self.join(builder, real, builder.fadd(straight, cross, flags=_FUSE))
+        return _DOUBLES if self.element == types.float64 else _FLOATS
 
 
-class _RealLanes(_Lanes):
-    def product(self, builder: Any, left: Any, right: Any) -> Any:
-        return builder.fmul(left, right, flags=_FUSE)
-
-
-SINGLE, DOUBLE, REAL = _Lanes("Lanes32"), _Lanes("Lanes64", double=True), _RealLanes("Reals")
-for _class in (_Lanes, _RealLanes):
-    register_model(_class)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
+_COMPLEX, _DOUBLE = _Lanes(types.complex64), _Lanes(types.float64)
 
 
 def _kind(element: Any) -> _Lanes:
-    return {types.complex64: SINGLE, types.complex128: DOUBLE, types.float32: REAL}[element]
+    return _Lanes({kind: kind for kind in (types.complex64, types.float32, types.float64)}[element])
+
+
+def _pick(builder: Any, vector: Any, real: int, imaginary: int) -> Any:
+    """Make each complex lane of its own parts, 0 for the real one and 1 for the imaginary."""
+    order = (2 * lane + part for lane in range(WIDTH) for part in (real, imaginary))
+    return _shuffle(builder, vector, vector, order)
+
+
+def _join(builder: Any, real: Any, imaginary: Any) -> Any:
+    """The real parts of one vector with the imaginary parts of another."""
+    return _shuffle(builder, real, imaginary, (i + i % 2 * 2 * WIDTH for i in range(2 * WIDTH)))
+
+
+def _product(lanes: _Lanes, builder: Any, left: Any, right: Any) -> Any:
+    if not lanes.paired:
+        return builder.fmul(left, right, flags=_FUSE)
+    cross = builder.fmul(_pick(builder, left, 1, 0), _pick(builder, right, 1, 1), flags=_FUSE)
+    straight = builder.fmul(left, _pick(builder, right, 0, 0), flags=_FUSE)
+    real = builder.fsub(straight, cross, flags=_FUSE)
+    return _join(builder, real, builder.fadd(straight, cross, flags=_FUSE))
+
+
+def _conjugate(builder: Any, vector: Any) -> Any:
+    return _join(builder, vector, builder.fneg(vector))
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: Iterable[int]) -> Any:
@@ -120,9 +113,9 @@ def repeat(typer: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pair = ir.Constant(ir.VectorType(lanes.vector.element, 2), ir.Undefined)
         for part in (0, 1):
-            number = args[0] if lanes is REAL else builder.extract_value(args[0], part)
+            number = builder.extract_value(args[0], part) if lanes.paired else args[0]
             pair = builder.insert_element(pair, number, _INDEX(part))
-        return _shuffle(builder, pair, pair, (part for _, part in lanes.parts))
+        return _shuffle(builder, pair, pair, (i % 2 for i in range(lanes.vector.count)))
 
     return lanes(value), emit
 
@@ -147,7 +140,7 @@ def transpose(
             offsets = _address(context, builder, kinds[2], table, first, base.type)
             for row in range(WIDTH):
                 place = builder.add(base, builder.load(builder.gep(offsets, [_INDEX(row)])))
-                yield _address(context, builder, kinds[0], array, place, _PAIRS)
+                yield _address(context, builder, kinds[0], array, place, _DOUBLES)
 
         sources = list(addresses(signature.args[:4], *args[:4]))
         targets = list(addresses(signature.args[4:], *args[4:]))
@@ -165,47 +158,48 @@ def transpose(
 
 
 @intrinsic
-def convert(typer: Any, value: Any) -> Any:
-    """The same values in the other precision."""
-    other = SINGLE if value.double else DOUBLE
+def split(typer: Any, value: Any) -> Any:
+    """The real and the imaginary parts of complex lanes, in double precision."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        order = [value.parts.index(part) for part in other.parts]
-        if other.double:
-            return builder.fpext(_shuffle(builder, args[0], args[0], order), other.vector)
-        narrow = builder.fptrunc(args[0], other.vector)
-        return _shuffle(builder, narrow, narrow, order)
+        parts = (_shuffle(builder, *args * 2, range(part, 2 * WIDTH, 2)) for part in (0, 1))
+        return cgutils.pack_array(builder, [builder.fpext(part, _DOUBLES) for part in parts])
 
-    return other(value), emit
+    return types.UniTuple(_DOUBLE, 2)(_COMPLEX), emit
+
+
+@intrinsic
+def merge(typer: Any, real: Any, imaginary: Any) -> Any:
+    """The inverse of `split`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = (builder.fptrunc(part, ir.VectorType(ir.FloatType(), WIDTH)) for part in args)
+        return _shuffle(builder, *parts, (i // 2 + i % 2 * WIDTH for i in range(2 * WIDTH)))
+
+    return _COMPLEX(_DOUBLE, _DOUBLE), emit
 
 
 @intrinsic
 def times_j(typer: Any, value: Any) -> Any:
-    return value(value), lambda context, builder, _, args: value.times_j(builder, args[0])
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _pick(builder, _conjugate(builder, args[0]), 1, 0)
+
+    return _COMPLEX(_COMPLEX), emit
 
 
 @intrinsic
 def conjugate(typer: Any, value: Any) -> Any:
-    return value(value), lambda context, builder, _, args: value.conjugate(builder, args[0])
+    return _COMPLEX(_COMPLEX), lambda context, builder, _, args: _conjugate(builder, args[0])
 
 
 @intrinsic
-def scale(typer: Any, value: Any, factor: Any) -> Any:
-    """`value` times the real part of `factor`."""
+def root(typer: Any, value: Any) -> Any:
+    """The square root of real lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.fmul(args[0], value.pick(builder, args[1], lambda part: 0), flags=_FUSE)
-
-    return value(value, value), emit
-
-
-@intrinsic
-def inverse(typer: Any, value: Any) -> Any:
-    """One over the real part."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        quotient = builder.fdiv(ir.Constant(value.vector, [1.0] * (2 * WIDTH)), args[0])
-        return value.join(builder, quotient, ir.Constant(value.vector, None))
+        name = "llvm.sqrt.v8f64" if value == _DOUBLE else "llvm.sqrt.v16f32"
+        kind = ir.FunctionType(value.vector, [value.vector])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
     return value(value), emit
 
@@ -240,4 +234,5 @@ def _define(symbol: Callable[[Any, Any], Any], emit: Callable[..., Any]) -> None
 
 _define(operator.add, lambda lanes, builder, *pair: builder.fadd(*pair, flags=_FUSE))
 _define(operator.sub, lambda lanes, builder, *pair: builder.fsub(*pair, flags=_FUSE))
-_define(operator.mul, lambda lanes, builder, *pair: lanes.product(builder, *pair))
+_define(operator.mul, _product)
+_define(operator.truediv, lambda lanes, builder, *pair: builder.fdiv(*pair))  # real lanes only

@@ -9,7 +9,7 @@ a wider form, in which delays may be filters, so that terms can share their work
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -177,7 +177,7 @@ def _mix(parts: Array, amplitudes: Array, orders: Array, mix: _Sums, mixed: Arra
 
 
 @kernel
-def _sum(source: Array, sums: _Sums, which: int, real: Array, imaginary: Array) -> None:
+def _sum(source: Array, sums: _Sums, which: Any, real: Array, imaginary: Array) -> None:
     """real[n] + j imaginary[n] = Σ weight x source[n + offset], for a multiple of 64 floats."""
     starts, offsets, weights = sums
     for n in range(0, real.size, 4 * _LANES):

@@ -11,7 +11,7 @@ from instruments.errors import InputError
 from instruments.waveform import Array
 from testbench.ranges import require_between, require_whole
 
-MAX_CARRIERS = 1024
+MAX_CARRIERS = 2048
 MAX_OVERSAMPLING = 16
 CHANNEL_WIDTH = 0.9
 """Width of the main and adjacent channels, over the Nyquist rate, which is also their spacing."""

@@ -44,10 +44,5 @@ class LmmseReceiver(_Linear):
     def detect(
         self, carriers: Array, response: Array, generator: Generator, noise_power: float
     ) -> Array:
-        equaliser = equaliser_for(generator)
-        if generator.orthonormal:
-            estimates = equaliser.estimate(carriers, response, loading=noise_power)
-            diagonal = equaliser.inverse_diagonal(response, loading=noise_power)
-        else:
-            estimates, diagonal = equaliser.solve_densely(carriers, response, ridge=noise_power)
-        return estimates / np.maximum(1 - noise_power * diagonal, 1e-12).astype(np.float32)
+        estimates, diagonal = equaliser_for(generator).solve(carriers, response, noise_power)
+        return estimates * (1 / np.maximum(1 - noise_power * diagonal, 1e-12)).astype(np.float32)

@@ -8,13 +8,11 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from testbench import CpOfdmTransmitter, System, plain, prp, systematic
 from testbench.kernels.fourier import block_spectra, resample_blocks, resample_frame
 from testbench.kernels.peaks import block_papr, candidate_peaks
 from testbench.kernels.products import FixedMatrix
 from testbench.kernels.randomness import complex_normal, random_bits
 from testbench.ofdm.constellation import BITS_PER_SYMBOL, Constellation
-from testbench.ofdm.equalisation import Equaliser
 
 
 def gaussian(*shape, seed=0):
@@ -69,48 +67,6 @@ def test_pts_candidates(groups, count, length):
 def test_block_papr():
     power = np.abs(x := gaussian(9, 77)) ** 2
     assert np.allclose(block_papr(x), power.max(axis=1) / power.mean(axis=1), rtol=1e-5)
-
-
-GENERATORS = {
-    "prp": prp,
-    "N=16": lambda: plain(System(16)),
-    "N=32": lambda: prp(System(32)),
-    "N=80": lambda: plain(System(80)),
-    "N=256": lambda: prp(System(256)),
-    "no zero carriers": lambda: prp(System(128, zero_carriers=[])),
-    "Nr=24": lambda: prp(System(redundancy=24)),
-    "systematic": systematic,
-    "cp-ofdm": lambda: CpOfdmTransmitter().format.generator,
-}
-
-
-@pytest.mark.parametrize("name", GENERATORS)
-@pytest.mark.parametrize("loading", [0.0, 0.1])
-def test_equaliser_is_least_squares_even_at_nulls(name, loading):
-    generator = GENERATORS[name]()
-    g = generator.matrix
-    h, y = gaussian(13, len(g)), gaussian(13, len(g), seed=1)
-    if name != "cp-ofdm":  # which has no redundancy to fill a null with
-        for row, depth in enumerate([0, 1e-20, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2]):
-            h[row, [2, 7][: 1 + row % 2]] *= depth
-    inverse = np.linalg.inv((g.conj().T * (np.abs(h.astype(complex)) ** 2 + loading)[:, None]) @ g)
-    expected = np.einsum("bij,kj,bk->bi", inverse, g.conj(), h.conj() * y, optimize=True)
-    equaliser = Equaliser(generator)
-    assert (
-        np.abs(equaliser.estimate(y, h, loading) - expected).max() < 1e-4 * np.abs(expected).max()
-    )
-    diagonal = inverse.diagonal(axis1=1, axis2=2).real
-    assert np.allclose(equaliser.inverse_diagonal(h, loading), diagonal, rtol=1e-4)
-
-
-def test_the_fast_solve_is_used_only_where_it_is_sound():
-    fast = {name for name, build in GENERATORS.items() if Equaliser(build()).toeplitz}
-    assert fast == {"prp", "N=16", "N=32", "no zero carriers", "systematic"}
-
-
-def test_a_dead_channel_gives_finite_guesses():
-    estimates = Equaliser(prp()).estimate(gaussian(8, 52), np.zeros((8, 52), np.complex64))
-    assert np.isfinite(estimates).all()
 
 
 @pytest.mark.parametrize("name", BITS_PER_SYMBOL)

@@ -92,7 +92,7 @@ def test_systematic_finds_carriers_for_other_systems(system):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ({"carriers": 4096}, "1,024"),
+        ({"carriers": 4096}, "2,048"),
         ({"redundancy": 8}, "cannot be less than guard"),
         ({"redundancy": 52}, "no room for data"),
         ({"zero_carriers": [64]}, "zero_carriers"),
