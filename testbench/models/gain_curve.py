@@ -13,7 +13,7 @@ _BINS = 40
 _POINTS = 512
 _ENTRIES = 80
 _SMOOTHING = 1e-6
-_SATURATED = 0.997  # of the greatest output: driving harder than this buys 0.03 dB at most
+_SATURATED = 0.994  # of the greatest output: driving harder than this buys 0.05 dB at most
 _REACH = 1.5  # times the largest input seen; the curve goes on straight to there
 
 

@@ -97,41 +97,61 @@ def learn(
     x = _unit(signal)
     span = float(np.abs(x).max())
 
-    def play(sent: Array, within: Array) -> tuple[Array, Array, float]:
-        """The output, and its error where that can be mended, as samples and in dB."""
+    def play(trial: Predistorter | None) -> _Step:
+        sent, within = trial.drive(x, rate_hz) if trial else (x, np.ones(x.size, bool))
         output = amplify(Waveform(sent.reshape(shape), rate_hz)).stream
-        match = np.vdot(x * within, output)
-        if not 0 < abs(match) < math.inf:
-            return output, x, math.inf
-        power = np.vdot(x * within, x).real
-        error = (x - output * np.complex64(power / match)) * within
-        return output, error, 10 * math.log10(np.vdot(error, error).real / power + 1e-20)
+        return _Step.of(trial, x, sent, within, output)
 
-    sent = x
-    output, error, plain_db = play(sent, np.ones(x.size, bool))
-    if plain_db < _PERFECT_DB:
+    best = last = plain = play(None)
+    if plain.error_db < _PERFECT_DB:
         return None, False
-    best, best_db, trial, solve = None, plain_db, None, None
-    for step in range(_CURVE_STEPS + _MOST_STEPS):
-        if trial is None or step < _CURVE_STEPS:
-            inverse = InverseGain.of(sent, output, span * 10 ** (expansion_db / 20))
-            trial = Predistorter(inverse, np.zeros(0, np.complex64), span, expansion_db)
-        else:
-            solve = solve or _least_squares(x / np.float32(span), terms(rate_hz))
-            change = _STEP * solve(error)
-            before = trial.coefficients if trial.coefficients.size else 0
-            trial = replace(trial, coefficients=before + change)
-        sent, within = trial.drive(x, rate_hz)
-        output, error, error_db = play(sent, within)
-        # The first curves are guesses beyond the inputs seen so far, and may overshoot.
-        if not error_db < (best_db + _DIVERGED_DB if step >= _CURVE_STEPS else math.inf):
-            return best, True
-        settled = step > _CURVE_STEPS and error_db > best_db - _WORTHWHILE_DB
-        if error_db < best_db + _WORTHWHILE_DB:
-            best, best_db = trial, min(error_db, best_db)
-        if settled or error_db < _PERFECT_DB:
+    # The first curves are guesses beyond the inputs seen so far, and may overshoot.
+    for step in range(_CURVE_STEPS):
+        inverse = InverseGain.of(last.sent, last.output, span * 10 ** (expansion_db / 20))
+        last = play(Predistorter(inverse, np.zeros(0, np.complex64), span, expansion_db))
+        best = last if not step or last.whole_db < best.whole_db else best
+        if last.error_db < _PERFECT_DB or last.error_db == math.inf:
             break
-    return best, False
+    last, diverged = best, last.error_db == math.inf
+    if best.error_db >= _PERFECT_DB and not diverged:
+        solve = _least_squares(x / np.float32(span), terms(rate_hz))
+        for _ in range(_MOST_STEPS):
+            assert last.predistorter
+            before, known = last, last.predistorter.coefficients
+            coefficients = (known if known.size else 0) + _STEP * solve(last.error)
+            last = play(replace(last.predistorter, coefficients=coefficients))
+            if diverged := not last.error_db < before.error_db + _DIVERGED_DB:
+                break
+            best = last if last.whole_db < best.whole_db + _WORTHWHILE_DB else best
+            if not _PERFECT_DB < last.error_db < before.error_db - _WORTHWHILE_DB:
+                break
+    if best.error_db > plain.error_db + _WORTHWHILE_DB:
+        return None, diverged or best.error_db > plain.error_db + _DIVERGED_DB
+    return best.predistorter, diverged
+
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    predistorter: Predistorter | None
+    sent: Array
+    output: Array
+    error: Array
+    """Zero where the amplifier cannot give what is wanted."""
+    error_db: float
+    whole_db: float
+    """With those samples too."""
+
+    @classmethod
+    def of(
+        cls, trial: Predistorter | None, x: Array, sent: Array, within: Array, output: Array
+    ) -> "_Step":
+        power, match = np.vdot(x * within, x).real, np.vdot(x * within, output)
+        if not 0 < abs(match) < math.inf:
+            return cls(trial, sent, output, x, math.inf, math.inf)
+        error = (x - output * np.complex64(power / match)) * within
+        left = x - output * np.complex64(x.size / np.vdot(x, output))
+        shares = np.vdot(error, error).real / power, np.vdot(left, left).real / x.size
+        return cls(trial, sent, output, error, *(10 * math.log10(s + 1e-20) for s in shares))
 
 
 def _unit(waveform: Waveform) -> Array:
