@@ -35,8 +35,8 @@ def emulated_rig() -> Iterator[Callable[..., EmulatedRig]]:
 
     The device defaults to the paper's Rapp amplifier. A test that leaves RF on gets an error.
     """
-    from testbench.roles.amplifiers import RappAmplifier
     from testbench.lab import rig as rigs
+    from testbench.roles.amplifiers import RappAmplifier
 
     started: list[EmulatedRig] = []
     with ExitStack() as stack:

@@ -78,6 +78,7 @@ class HardwareAmplifier:
         self._backoff_db = backoff_db
         self._saturation_dbm = saturation_input_dbm
         self._oversampling = oversampling
+        self._channels_hz: tuple[float, float] | None = None
         self._source, self._analyzer = source, analyzer
         self._interlock = Interlock(source, limits, armed=armed)
         self._ranger = Ranger(self._interlock, analyzer, frequency_hz)
@@ -108,9 +109,15 @@ class HardwareAmplifier:
                 "A back-off needs the input power that saturates the device. Give "
                 "saturation_input_dbm in the bench file's [amplifier] table."
             )
+        return self._sibling(_backoff_db=backoff_db, drive_dbm=self._saturation_dbm - backoff_db)
+
+    def in_channels(self, bandwidth_hz: float, offset_hz: float) -> Self:
+        """A sibling that records these three channels, instead of the Nyquist rate's."""
+        return self._sibling(_channels_hz=(bandwidth_hz, offset_hz))
+
+    def _sibling(self, **changes: object) -> Self:
         sibling = object.__new__(type(self))
-        vars(sibling).update(vars(self))
-        sibling._backoff_db, sibling.drive_dbm = backoff_db, self._saturation_dbm - backoff_db
+        vars(sibling).update(vars(self), **changes)
         return sibling
 
     def plan(self, waveform: Waveform) -> Plan:
@@ -183,13 +190,13 @@ class HardwareAmplifier:
         if not isinstance(analyzer, SweptAnalyzer):
             return None
         self._ready_for(waveform)
-        nyquist_hz = waveform.rate_hz / self._oversampling
+        width_hz, offset_hz = self._channels(waveform)
         signal = waveform, self.drive_dbm, self._bandwidth_hz(waveform)
         aclr, _ = self._ranger.measure(
-            *signal, lambda at: analyzer.set_up_aclr(at, CHANNEL_WIDTH * nyquist_hz, nyquist_hz)
+            *signal, lambda at: analyzer.set_up_aclr(at, width_hz, offset_hz)
         )
         trace, _ = self._ranger.measure(
-            *signal, lambda at: analyzer.set_up_sweep(at, _TRACE_RESOLUTION * nyquist_hz)
+            *signal, lambda at: analyzer.set_up_sweep(at, _TRACE_RESOLUTION * offset_hz)
         )
         loss_db = self._interlock.limits.output_loss_db
         trace = replace(trace, levels_dbm=trace.levels_dbm + loss_db)
@@ -217,7 +224,12 @@ class HardwareAmplifier:
         return self.origin
 
     def _bandwidth_hz(self, waveform: Waveform) -> float:
-        return (2 + CHANNEL_WIDTH) * waveform.rate_hz / self._oversampling
+        width_hz, offset_hz = self._channels(waveform)
+        return 2 * offset_hz + width_hz
+
+    def _channels(self, waveform: Waveform) -> tuple[float, float]:
+        nyquist_hz = waveform.rate_hz / self._oversampling
+        return self._channels_hz or (CHANNEL_WIDTH * nyquist_hz, nyquist_hz)
 
     def _notes(self, rate_hz: float) -> list[str]:
         notes = [

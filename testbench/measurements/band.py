@@ -1,6 +1,6 @@
 """The channels that ACLR is measured in, and the spectral mask."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -11,7 +11,9 @@ from testbench import ranges
 from testbench.measurements.mask import Mask, load_mask
 from testbench.ofdm.system import CHANNEL_WIDTH, System
 from testbench.ranges import require_between
+from testbench.roles.bench import Bench
 from testbench.roles.recorded import Recorded
+from testbench.roles.stages import aimed
 from testbench.roles.training import Format
 
 MaskLike = Mask | str | Path | None
@@ -87,6 +89,25 @@ class Band:
             mask = mask if isinstance(mask, Mask) else load_mask(mask, nyquist_hz)
             notes += mask.notes_for(edge_hz, rate_hz)
         return cls(rate_hz, width_hz, apart_hz, edge_hz, mask, tuple(notes))
+
+    def given_to(self, bench: Bench, evm_target_db: float | None = None) -> tuple[Bench, "Band"]:
+        """A bench whose clipping and analyzer know these channels, and the band that it can show."""
+        transmitter = aimed(bench.transmitter, evm_target_db, self.bandwidth_hz)
+        bench, band = replace(bench, transmitter=transmitter), self
+        if hasattr(bench.amplifier, "in_channels"):
+            tuned = bench.amplifier.in_channels(self.bandwidth_hz, self.offset_hz)
+            bench, reach_hz = (
+                replace(bench, amplifier=tuned),
+                self.offset_hz + self.bandwidth_hz / 2,
+            )
+            if self.mask and self.mask.reach_hz > reach_hz:
+                note = (
+                    f"The mask is judged out to ±{reach_hz / 1e6:.4g} MHz, as far as was recorded."
+                )
+                band = replace(
+                    self, mask=replace(self.mask, reach_hz=reach_hz), notes=(*self.notes, note)
+                )
+        return bench, band
 
 
 def require_channels(bandwidth_hz: float | None, offset_hz: float | None) -> None:

@@ -12,7 +12,6 @@ from testbench.measurements.band import Band, MaskLike
 from testbench.measurements.chain import Chain, Conditions
 from testbench.measurements.frames import Frame
 from testbench.measurements.papr import Papr, papr_counts
-from testbench.measurements.readying import Ready
 from testbench.measurements.runner import Runner, Tally
 from testbench.measurements.spectrum import Spectrum, spectrum_tally
 from testbench.measurements.statistics import (
@@ -23,7 +22,6 @@ from testbench.measurements.statistics import (
 )
 from testbench.ranges import Default
 from testbench.roles.bench import Bench
-from testbench.roles.stages import aimed
 
 _PLOTTED_POINTS = 3000
 
@@ -95,8 +93,7 @@ class DistortionJob(Chain):
     def within(
         cls, band: Band, bench: Bench, blocks: int, seed: int, runner: Runner | None
     ) -> Self:
-        if not isinstance(bench, Ready):
-            bench = replace(bench, transmitter=aimed(bench.transmitter, None, band.bandwidth_hz))
+        bench, band = band.given_to(bench)
         return replace(cls.of(bench, blocks, seed, runner), band=band)
 
 

@@ -41,11 +41,16 @@ class _LinkJob(BerJob):
         return found
 
 
+def link_blocks(blocks: int, ber: float) -> int:
+    """A lower BER needs more data."""
+    return max(blocks, min(math.ceil(blocks * Default.LINK_BER / ber), _MOST_BLOCKS))
+
+
 def required_ebn0(
     bench: Bench, ber: float, *, method: Method, blocks: int, seed: int, runner: Runner
 ) -> Estimate:
     """In dB. It has no value if the error floor lies above `ber`, or the channel has no noise."""
-    blocks = max(blocks, min(math.ceil(blocks * Default.LINK_BER / ber), _MOST_BLOCKS))
+    blocks = link_blocks(blocks, ber)
     job = _LinkJob.of(prepared(bench, method, runner), blocks, seed)
     job = replace(job, semi_analytic=method == "semi-analytic", stops_early=False)
     least = -(-_FEWEST_DRAWS // max(blocks, 16))

@@ -1,5 +1,6 @@
 """A spectral mask: straight lines in dB, relative to the highest density."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,6 +22,7 @@ class Mask:
     offsets_hz: tuple[float, ...]
     """Rising. With none below the carrier, both sides are alike."""
     levels_db: tuple[float, ...]
+    reach_hz: float = math.inf
 
     def at(self, frequencies_hz: Array) -> Array:
         """The last level holds beyond the last offset, and 0 dB inside the first."""
@@ -35,7 +37,8 @@ class Mask:
         """The least clearance, wherever the mask is below 0 dB."""
         frequencies_hz, level_db = resolved(frequencies_hz, density, resolution_hz)
         limit_db = self.at(frequencies_hz)
-        return float((limit_db - level_db)[limit_db < 0].min(initial=200.0))
+        judged = (limit_db < 0) & (np.abs(frequencies_hz) <= self.reach_hz)
+        return float((limit_db - level_db)[judged].min(initial=200.0))
 
     def notes_for(self, edge_hz: float, rate_hz: float) -> list[str]:
         """Refuse a mask that could never fail, and warn of one made for another signal."""

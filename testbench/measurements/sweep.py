@@ -16,7 +16,7 @@ from testbench.ranges import Default, require_between, require_whole
 from testbench.roles.amplifiers import at_backoff
 from testbench.roles.bench import Bench
 from testbench.roles.contracts import is_ours
-from testbench.roles.stages import aimed, stages
+from testbench.roles.stages import stages
 from testbench.roles.training import standard_evm_db
 
 DEAF = (
@@ -107,8 +107,8 @@ def sweep_backoff(
     if evm_target_db is not None:
         require_between("The EVM target, in dB,", evm_target_db, *ranges.EVM_TARGET_DB)
     band = Band.of(bench.transmitter.format, bandwidth_hz, offset_hz, mask)
-    transmitter = aimed(bench.transmitter, evm_target_db, band.bandwidth_hz)
-    idle = levelled(replace(bench, transmitter=transmitter))
+    bench, band = band.given_to(bench, evm_target_db)
+    idle = levelled(bench)
     job = DistortionJob.of(idle, blocks, seed, drive=False)
     job = replace(job, band=band, psd_bins=job.psd_bins if band.mask else 64)
     evm_db = _evm_target(idle) if evm_target_db is None else evm_target_db
@@ -128,7 +128,7 @@ def sweep_backoff(
     points = tuple(reversed([measure(step) for step in steps]))
     first = next((i for i, point in enumerate(points) if point.passes), None)
     if first:
-        _, cfr, dpd = stages(transmitter)
+        _, cfr, dpd = stages(bench.transmitter)
         spends = bool(cfr and cfr.level_db is None)
         close_db = _CLOSE_LEARNED_DB if spends or dpd else _CLOSE_BACKOFF_DB
         found = _close_in(measure, list(points), first, close_db, spends)

@@ -18,25 +18,11 @@ from testbench.roles.interfaces import Transmission
 from testbench.roles.reducers import Reducer
 
 
-@dataclass(frozen=True, eq=False)
-class UwOfdmTransmitter:
-    """A generator matrix and, optionally, a peak reducer.
+class _Transmitter:
+    format: BlockFormat
+    reducer: Reducer | None
 
-    `unique_word` is "zero", "zadoff-chu", or Nu samples on a scale where the data's RMS is 1.
-    """
-
-    generator: Generator = field(default_factory=plain)
-    reducer: Reducer | None = None
-    modulation: str = Default.MODULATION
-    shaping: Shaping = "filtered"
-    unique_word: str | Sequence[complex] | Array = "zero"
-    format: BlockFormat = field(init=False, repr=False)
-
-    def __post_init__(self) -> None:
-        if not self.generator.leaves_zeros:
-            raise InputError("This G does not end each block in Nu zeros, as UW-OFDM needs.")
-        word = _word(self.unique_word, self.generator.system.guard)
-        format = BlockFormat(self.generator, Constellation(self.modulation), self.shaping, word)
+    def _use(self, format: BlockFormat) -> None:
         object.__setattr__(self, "format", format)
         if self.reducer is not None:
             self.reducer.rotations(format.symbols_per_block)  # refuses one that does not fit
@@ -65,22 +51,40 @@ class UwOfdmTransmitter:
 
 
 @dataclass(frozen=True, eq=False)
-class CpOfdmTransmitter:
+class UwOfdmTransmitter(_Transmitter):
+    """A generator matrix and, optionally, a peak reducer.
+
+    `unique_word` is "zero", "zadoff-chu", or Nu samples on a scale where the data's RMS is 1.
+    """
+
+    generator: Generator = field(default_factory=plain)
+    reducer: Reducer | None = None
+    modulation: str = Default.MODULATION
+    shaping: Shaping = "filtered"
+    unique_word: str | Sequence[complex] | Array = "zero"
+    format: BlockFormat = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if not self.generator.leaves_zeros:
+            raise InputError("This G does not end each block in Nu zeros, as UW-OFDM needs.")
+        word = _word(self.unique_word, self.generator.system.guard)
+        self._use(BlockFormat(self.generator, Constellation(self.modulation), self.shaping, word))
+
+
+@dataclass(frozen=True, eq=False)
+class CpOfdmTransmitter(_Transmitter):
     """Data on every used carrier, behind a cyclic prefix as long as the system's guard."""
 
     system: System = field(default_factory=System)
     modulation: str = Default.MODULATION
     shaping: Shaping = "filtered"
+    reducer: Reducer | None = None
     format: BlockFormat = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         identity = Generator(self.system, np.eye(self.system.used.size))
         constellation = Constellation(self.modulation)
-        format = BlockFormat(identity, constellation, self.shaping, prefix=self.system.guard)
-        object.__setattr__(self, "format", format)
-
-    def transmit(self, bits: Array) -> Transmission:
-        return Transmission(self.format.waveform(_symbols(bits, self.format)))
+        self._use(BlockFormat(identity, constellation, self.shaping, prefix=self.system.guard))
 
 
 def _word(word: str | Sequence[complex] | Array, guard: int) -> Array | None:
