@@ -162,7 +162,7 @@ def split(typer: Any, value: Any) -> Any:
     """The real and the imaginary parts of complex lanes, in double precision."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parts = (_shuffle(builder, *args * 2, range(part, 2 * WIDTH, 2)) for part in (0, 1))
+        parts = (_shuffle(builder, args[0], args[0], range(i, 2 * WIDTH, 2)) for i in (0, 1))
         return cgutils.pack_array(builder, [builder.fpext(part, _DOUBLES) for part in parts])
 
     return types.UniTuple(_DOUBLE, 2)(_COMPLEX), emit
@@ -173,8 +173,8 @@ def merge(typer: Any, real: Any, imaginary: Any) -> Any:
     """The inverse of `split`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parts = (builder.fptrunc(part, ir.VectorType(ir.FloatType(), WIDTH)) for part in args)
-        return _shuffle(builder, *parts, (i // 2 + i % 2 * WIDTH for i in range(2 * WIDTH)))
+        a, b = (builder.fptrunc(part, ir.VectorType(ir.FloatType(), WIDTH)) for part in args)
+        return _shuffle(builder, a, b, (i // 2 + i % 2 * WIDTH for i in range(2 * WIDTH)))
 
     return _COMPLEX(_DOUBLE, _DOUBLE), emit
 

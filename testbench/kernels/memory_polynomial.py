@@ -88,6 +88,12 @@ class MemoryPolynomial:
         return mixed.view(np.complex64)[:, : samples.size]
 
 
+def survey(samples: Array) -> tuple[int, float]:
+    """How many samples are above 1, and the mean of sin⁸(π f / rate) over their power."""
+    above, power, rough = _survey(np.ascontiguousarray(samples, np.complex64).view(np.float32))
+    return above, rough / 256 / (power or 1.0) if samples.size > 8 else 1.0
+
+
 def _impulses(delays: list[int]) -> Array:
     reach = max(map(abs, delays))
     return (np.array(delays)[:, None] == np.arange(-reach, reach + 1)).astype(np.float32)
@@ -96,6 +102,20 @@ def _impulses(delays: list[int]) -> Array:
 def _earlier(reach: int) -> Array:
     """Each tap's place, in floats, in a window that starts `reach` samples early."""
     return 2 * np.arange(2 * reach, -1, -1)
+
+
+@kernel
+def _survey(parts: Array) -> tuple[int, float, float]:
+    """The last is the energy of the fourth difference, whose gain is 16 sin⁴(π f / rate)."""
+    above, power, rough = 0, np.float32(0), np.float32(0)
+    for n in range(parts.size // 2):
+        square = parts[2 * n] * parts[2 * n] + parts[2 * n + 1] * parts[2 * n + 1]
+        above, power = above + (square > 1), power + square
+    for i in range(parts.size - 8):
+        inner, outer = parts[i + 2] + parts[i + 6], parts[i] + parts[i + 8]
+        step = outer - np.float32(4) * inner + np.float32(6) * parts[i + 4]
+        rough += step * step
+    return above, float(power), float(rough)
 
 
 @kernel

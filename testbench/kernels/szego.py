@@ -68,8 +68,8 @@ def nearest_codewords(
     codewords, misses = np.empty_like(carriers), np.empty(len(carriers))
     diagonal = np.empty((len(carriers) // WIDTH, len(rows), WIDTH))
     _solve(carriers, response, loading, *patterns, rows, codewords, misses, diagonal)
-    diagonal = diagonal.transpose(0, 2, 1).reshape(len(carriers), len(rows))
-    return codewords[:blocks, :used], misses[:blocks], diagonal[:blocks]
+    by_block = diagonal.transpose(0, 2, 1).reshape(len(carriers), len(rows))
+    return codewords[:blocks, :used], misses[:blocks], by_block[:blocks]
 
 
 @kernel

@@ -6,22 +6,30 @@ lags as fractional delays, and its filter H_b is applied at the true frequencies
     Y(f) = Σ_b H_b(f) U_b(f)
 
 Over a band much narrower than the model's rate the H_b are nearly dependent. With the SVD
-H_b(f) = Σ_r mix[r, b] · filters[r](f), a few transforms of mixed inputs serve all the branches.
+H_b(f) = Σ_r mix[r, b] · filters[r](f), a few filters of mixed inputs serve all the branches.
+
+A few taps match each filter and lag, except close to half the waveform's rate, where a fractional
+delay jumps in phase. A waveform that is not oversampled has power there, so it goes through DFTs.
 """
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
 
 from instruments.waveform import Array
-from testbench.kernels.compiled import kernel
+from testbench.kernels.memory_polynomial import MemoryPolynomial, survey
 from testbench.models.model import AmplifierModel
 
 _RANK_TOLERANCE = 1e-4
-_PIECE = 512
+_REACHES = (0, 1, 2, 3, 4, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64)
+_CYCLES = np.linspace(-0.5, 0.5, 513)
+# The error that taps may have at each frequency, for a filter (of the strongest) and for a lag.
+_FILTER_ERRORS = np.select([abs(_CYCLES) < 0.37, abs(_CYCLES) < 0.44], [5e-4, 3e-3], 2)
+_LAG_ERRORS = np.select([abs(_CYCLES) < 0.15, abs(_CYCLES) < 0.3], [3e-4, 1e-2], 2)
+_WIDEST = 1e-3  # mean sin⁸(π f / rate): 1e-5 at four times oversampling, and 2e-3 at two
 _ADJACENT_REACH = 3.6  # the adjacent channels of 802.11a end at 29 MHz, and its carriers at 8.1
 
 
@@ -63,43 +71,104 @@ class _Transform:
         return fft.ifft(grid, axis=0, overwrite_x=True).ravel()
 
 
-@dataclass(frozen=True, eq=False)
-class _Plan:
-    transform: _Transform
-    shifts: Array
-    """`(lags, bins)`: the spectrum of each envelope lag's delay, for all but lag 0."""
-    orders: Array
-    """The highest order at lag 0, then at each other lag."""
-    mix: Array
-    """`(lags + 1, orders, rank)`."""
-    filters: Array
-    """`(rank, bins)`."""
-    outside_band: Array
-    too_wide: Array
+class _Folded:
+    """A model at one sample rate."""
+
+    def __init__(self, model: AmplifierModel, rate_hz: float) -> None:
+        self.model, self.rate_hz, self.delay_s = model, rate_hz, own_delay_s(model, rate_hz)
+        reach_hz = min(rate_hz, model.rate_hz) / 2
+        grid_hz = np.linspace(-reach_hz, reach_hz, 1025)
+        responses = _responses(model, np.eye(len(model.branches)), grid_hz)
+        directions, strengths, _ = np.linalg.svd(responses, full_matrices=False)
+        self.directions = directions[:, strengths >= _RANK_TOLERANCE * strengths[0]]
+
+        self.lags = [0, *sorted({branch.envelope_lag for branch in model.branches} - {0})]
+        highest = max(branch.order for branch in model.branches)
+        mix = np.zeros((self.directions.shape[1], len(self.lags), highest + 1), complex)
+        for branch, direction in zip(model.branches, self.directions, strict=True):
+            mix[:, self.lags.index(branch.envelope_lag), branch.order] += direction
+
+        filters, shifts = self.responses(_CYCLES)
+        filters, filters_fit = _taps(filters, _FILTER_ERRORS * np.abs(filters).max())
+        shifts, shifts_fit = _taps(shifts, _LAG_ERRORS)
+        self.taps_fit = filters_fit and shifts_fit
+        self.polynomial = MemoryPolynomial(mix, filters, shifts.real)
+
+    def responses(self, cycles: Array) -> tuple[Array, Array]:
+        """Those of the filters, and of each lag but 0, at these frequencies per sample."""
+        frequencies_hz = cycles * self.rate_hz
+        filters = _responses(self.model, self.directions.conj().T, frequencies_hz)
+        filters *= np.exp(2j * np.pi * frequencies_hz * self.delay_s)
+        turns = np.outer(self.lags[1:], frequencies_hz / self.model.rate_hz)
+        return filters, np.exp(-2j * np.pi * turns)
+
+    def uncovered(self, cycles: Array) -> Array:
+        """Which frequencies are outside the records' band, and which too wide for their rate."""
+        frequencies_hz, (low, high) = cycles * self.rate_hz, self.model.band_hz
+        too_wide = _ADJACENT_REACH * np.abs(frequencies_hz) > self.model.rate_hz / 2
+        return np.array([(frequencies_hz < low) | (frequencies_hz > high), too_wide])
+
+
+class _Spectral:
+    """The same, for loops of one size, through their DFTs."""
+
+    def __init__(self, folded: _Folded, size: int) -> None:
+        self.folded, self.transform = folded, _Transform(size)
+        self._uncovered = folded.uncovered(self.transform.cycles).astype(np.float32)
+
+    def shares(self, samples: Array) -> Array:
+        """Of the power, at each kind of uncovered frequency."""
+        power = np.square(np.abs(self.transform.forward(samples.copy())))
+        return (self._uncovered * power).sum(axis=1) / (power.sum() or 1.0)
+
+    def play(self, samples: Array) -> Array:
+        transform, (filters, shifts) = self.transform, self._responses
+        spectrum = transform.forward(samples.copy())
+        amplitudes = [np.abs(samples), *(np.abs(transform.inverse(spectrum * s)) for s in shifts)]
+        branches = self.folded.polynomial.branches(samples, np.array(amplitudes))
+        output = np.zeros_like(spectrum)
+        for branch, response in zip(branches, filters, strict=True):
+            output += transform.forward(branch) * response
+        return transform.inverse(output)
+
+    @cached_property
+    def _responses(self) -> list[Array]:
+        return [each.astype(np.complex64) for each in self.folded.responses(self.transform.cycles)]
+
+
+_folded, _spectral = lru_cache(maxsize=4)(_Folded), lru_cache(maxsize=4)(_Spectral)
 
 
 def play(model: AmplifierModel, samples: Array, rate_hz: float) -> Played:
     """Run one period of complex64 `samples`, scaled so that the amplitude range ends at 1."""
-    plan = _plan(model, rate_hz, samples.size)
-    spectrum = plan.transform.forward(samples.copy())
-    amplitudes = np.empty((plan.orders.size, samples.size), np.float32)
-    np.abs(samples, out=amplitudes[0])
-    for row, shift in zip(amplitudes[1:], plan.shifts, strict=True):
-        np.abs(plan.transform.inverse(spectrum * shift), out=row)
-    mixed = np.empty(plan.filters.shape, np.complex64)
-    _mix_branches(samples, amplitudes, plan.orders, plan.mix, mixed)
-    output = np.zeros_like(spectrum)
-    for row, response in zip(mixed, plan.filters, strict=True):
-        output += plan.transform.forward(row) * response
+    folded = _folded(model, rate_hz)
+    above, width = survey(samples)
+    if folded.taps_fit and width < _WIDEST:
+        output = folded.polynomial(samples)
+    else:
+        output = _spectral(folded, samples.size).play(samples)
+    shares = np.zeros(2)
+    if folded.uncovered(_CYCLES).any():
+        shares = _spectral(folded, samples.size).shares(samples)
+    return Played(output, above / samples.size, *map(float, shares))
 
-    power = np.square(np.abs(spectrum), dtype=float)
-    total = float(power.sum()) or 1.0
-    return Played(
-        plan.transform.inverse(output),
-        outside_range_share=int(np.count_nonzero(amplitudes[0] > 1)) / samples.size,
-        outside_band_share=float(power.sum(where=plan.outside_band)) / total,
-        too_wide_share=float(power.sum(where=plan.too_wide)) / total,
+
+def _taps(responses: Array, errors: Array) -> tuple[Array, bool]:
+    """The fewest taps that give each response at `_CYCLES`, and whether all are within `errors`."""
+    taps, left = (
+        np.zeros((len(responses), 2 * _REACHES[-1] + 1), complex),
+        np.arange(len(responses)),
     )
+    for reach in _REACHES:
+        delays = np.arange(-reach, reach + 1)
+        basis = np.exp(-2j * np.pi * np.outer(delays, _CYCLES)) / errors
+        wanted = responses[left] / errors
+        found = np.linalg.lstsq(basis.T, wanted.T)[0].T
+        taps[left[:, None], _REACHES[-1] + delays] = found * (np.abs(found) > 1e-9 * errors.min())
+        left = left[np.abs(found @ basis - wanted).max(axis=1) > 1]
+        if not left.size:
+            break
+    return taps[:, _REACHES[-1] - reach : _REACHES[-1] + reach + 1], not left.size
 
 
 def own_delay_s(model: AmplifierModel, rate_hz: float) -> float:
@@ -128,73 +197,3 @@ def _responses(model: AmplifierModel, weights: Array, frequencies_hz: Array) -> 
     cycles = np.clip(frequencies_hz / model.rate_hz, -0.5, 0.5)
     pieces = np.array_split(cycles, cycles.size // 4096 + 1)
     return np.hstack([taps @ np.exp(-2j * np.pi * np.outer(delays, piece)) for piece in pieces])
-
-
-@lru_cache(maxsize=4)
-def _plan(model: AmplifierModel, rate_hz: float, size: int) -> _Plan:
-    reach_hz = min(rate_hz, model.rate_hz) / 2
-    grid_hz = np.linspace(-reach_hz, reach_hz, 1025)
-    responses = _responses(model, np.eye(len(model.branches)), grid_hz)
-    directions, strengths, _ = np.linalg.svd(responses, full_matrices=False)
-    directions = directions[:, strengths >= _RANK_TOLERANCE * strengths[0]]
-
-    lags = [0, *sorted({branch.envelope_lag for branch in model.branches} - {0})]
-    orders = np.zeros(len(lags), np.int64)
-    highest = max(branch.order for branch in model.branches)
-    mix = np.zeros((len(lags), highest + 1, directions.shape[1]), np.complex64)
-    for branch, direction in zip(model.branches, directions, strict=True):
-        row = lags.index(branch.envelope_lag)
-        mix[row, branch.order] += direction
-        orders[row] = max(orders[row], branch.order)
-
-    transform = _Transform(size)
-    frequencies_hz = transform.cycles * rate_hz
-    filters = _responses(model, directions.conj().T, frequencies_hz)
-    filters *= np.exp(2j * np.pi * frequencies_hz * own_delay_s(model, rate_hz))
-    shifts = np.exp(-2j * np.pi * np.outer(lags[1:], frequencies_hz / model.rate_hz))
-    return _Plan(
-        transform,
-        shifts.astype(np.complex64),
-        orders,
-        mix,
-        filters.astype(np.complex64),
-        outside_band=(frequencies_hz < model.band_hz[0]) | (frequencies_hz > model.band_hz[1]),
-        too_wide=_ADJACENT_REACH * np.abs(frequencies_hz) > model.rate_hz / 2,
-    )
-
-
-@kernel
-def _mix_branches(samples: Array, amplitudes: Array, orders: Array, mix: Array, out: Array) -> None:
-    """out[r] = c · Σ_lag Σ_k mix[lag, k, r] T_k(2 min(amplitudes[lag], 1) - 1), c being limited."""
-    one, two = np.float32(1), np.float32(2)
-    rank = out.shape[0]
-    real, imag = np.empty((rank, _PIECE), np.float32), np.empty((rank, _PIECE), np.float32)
-    argument = np.empty(_PIECE, np.float32)
-    current, previous = np.empty(_PIECE, np.float32), np.empty(_PIECE, np.float32)
-    limited = np.empty(_PIECE, np.complex64)
-    for start in range(0, samples.size, _PIECE):
-        count = min(_PIECE, samples.size - start)
-        real[:] = 0
-        imag[:] = 0
-        for lag in range(orders.size):
-            amplitude = amplitudes[lag, start : start + count]
-            for n in range(count):
-                argument[n] = two * min(amplitude[n], one) - one
-                current[n] = one
-                previous[n] = argument[n]  # T_-1 = T_1 starts the recurrence
-            for order in range(orders[lag] + 1):
-                for r in range(rank):
-                    weight = mix[lag, order, r]
-                    for n in range(count):
-                        real[r, n] += weight.real * current[n]
-                        imag[r, n] += weight.imag * current[n]
-                for n in range(count):
-                    following = two * argument[n] * current[n] - previous[n]
-                    previous[n] = current[n]
-                    current[n] = following
-        for n in range(count):
-            limited[n] = samples[start + n] * (one / max(amplitudes[0, start + n], one))
-        for r in range(rank):
-            row = out[r, start : start + count]
-            for n in range(count):
-                row[n] = limited[n] * complex(real[r, n], imag[r, n])

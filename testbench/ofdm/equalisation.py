@@ -30,6 +30,7 @@ class Equaliser:
 
     def __init__(self, generator: Generator) -> None:
         self.matrix = span = generator.matrix
+        shares: Array | None
         if generator.orthonormal:
             inverse, shares = span.conj().T, np.ones(len(span))
         else:
