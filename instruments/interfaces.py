@@ -68,6 +68,30 @@ class SweptAnalyzer(Protocol):
         """Three channels of one width, `offset_hz` apart."""
 
 
+@runtime_checkable
+class Inspectable(Protocol):
+    """An instrument whose driver knows which of its settings matter."""
+
+    def leftovers(self) -> list[Leftover]:
+        """Those that someone has left wrong. It neither mends them nor switches RF on."""
+
+    def notes(self) -> list[str]:
+        """What the driver has changed that the instrument's next user should know of."""
+
+
+@dataclass(frozen=True)
+class Leftover:
+    name: str
+    key: str
+    found: str
+    needed: str
+    users: bool
+    """The driver refuses it. Any other it sets right before RF comes on."""
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.key} is {self.found}, and must be {self.needed or 'empty'})"
+
+
 @dataclass(frozen=True)
 class Identity:
     description: str
@@ -90,6 +114,10 @@ class Capabilities:
     """The greatest peak envelope power that a source can give."""
     tone_dbm: float = -math.inf
     """The power of anything that a source may emit unasked while it is being set up."""
+    damage_dbm: float = math.inf
+    """The power that harms an analyzer. It binds even if the stated limit is higher."""
+    range_dbm: float = math.inf
+    """The highest range that an analyzer has."""
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from instruments import own_emulators, permits
+from instruments.drivers.state import refusal
 from instruments.errors import InputError, InstrumentError
-from instruments.interfaces import Capabilities, Source
+from instruments.interfaces import Analyzer, Capabilities, Inspectable, Source
 from instruments.interruptions import Interruptions, can_catch_termination
 from instruments.limits import Drive, Limits, Plan, plan_levels
 from instruments.permits import Permit
@@ -19,6 +20,7 @@ from instruments.waveform import Waveform
 
 _ATTEMPTS_TO_SWITCH_OFF = 3
 _LEVEL_TOLERANCE_DB = 0.05
+_ANY_RATE_HZ = 20e6
 
 
 class RfUnconfirmedError(InstrumentError):
@@ -32,7 +34,19 @@ class Interlock:
         capture = analyzer.capture()
     """
 
-    def __init__(self, source: Source, limits: Limits, *, armed: bool = False) -> None:
+    def __init__(
+        self,
+        source: Source,
+        limits: Limits,
+        *,
+        armed: bool = False,
+        analyzer: Analyzer | None = None,
+    ) -> None:
+        """Given the `analyzer`, it also keeps to its damage level and refuses its corrections."""
+        damage_dbm = analyzer.capabilities(_ANY_RATE_HZ).damage_dbm if analyzer else math.inf
+        if damage_dbm < limits.analyzer_limit[0]:
+            limits = replace(limits, analyzer_damage_dbm=damage_dbm)
+        self._uninspected = analyzer
         self.source = source
         self.limits = limits
         self._armed = armed is True
@@ -117,6 +131,7 @@ class Interlock:
 
     def _start(self, permit: Permit, prepare: Callable[[], None] | None) -> None:
         self.source.switch_off()
+        self._inspect_analyzer()
         level = self.source.load(permit)
         if not abs(level.mean_dbm - permit.power_dbm) <= _LEVEL_TOLERANCE_DB:
             raise InstrumentError(
@@ -135,6 +150,15 @@ class Interlock:
             prepare()
         self.source.switch_on(permit)
         self.source.verify()
+
+    def _inspect_analyzer(self) -> None:
+        """Its driver would refuse too, but only after a Pluto's tones or in a later mode."""
+        analyzer = self._uninspected
+        if analyzer and isinstance(analyzer, Inspectable):
+            theirs = [leftover for leftover in analyzer.leftovers() if leftover.users]
+            if theirs:
+                raise InstrumentError(f"The analyzer at {analyzer.address} {refusal(theirs)}")
+        self._uninspected = None
 
     def drive(self, waveform: Waveform) -> Drive:
         """The same samples give the same object, by which a driver knows to skip an upload."""

@@ -26,16 +26,26 @@ class Limits:
     output_loss_db: float = 0.0
     max_device_output_dbm: float | None = None
     """What the device gives when saturated. Without it, the gain is taken never to compress."""
+    analyzer_damage_dbm: float | None = None
+    """The analyzer's own limit, which an interlock takes from its driver."""
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self)):
             value = getattr(self, name)
-            if value is None and name == "max_device_output_dbm":
+            if value is None and name in ("max_device_output_dbm", "analyzer_damage_dbm"):
                 continue
             if value is None or not math.isfinite(value):
                 raise InputError(f"{name} must be a finite number, not {value}.")
             if name.endswith("loss_db") and value < 0:
                 raise InputError(f"{name} is {value}. Give a loss as a positive number of dB.")
+
+    @property
+    def analyzer_limit(self) -> tuple[float, str]:
+        """The lower of the analyzer's two limits, and how a message names it."""
+        stated_dbm, damage_dbm = self.max_analyzer_input_dbm, self.analyzer_damage_dbm
+        if damage_dbm is not None and damage_dbm < stated_dbm:
+            return damage_dbm, f"its own damage level of {damage_dbm:g} dBm"
+        return stated_dbm, f"max_analyzer_input_dbm = {stated_dbm:g}"
 
     def at_analyzer_dbm(self, input_dbm: float) -> float:
         """The most that reaches the analyzer for this power into the device."""
@@ -120,19 +130,22 @@ def plan_levels(
     device, so it counts against both limits.
     """
     refusals = []
+    device_limit = (
+        limits.max_device_input_dbm,
+        f"max_device_input_dbm = {limits.max_device_input_dbm:g}",
+    )
 
     def follow(what: str, power_dbm: float, remedy: str) -> tuple[float, float]:
         device = power_dbm - limits.input_loss_db
         analyzer = limits.at_analyzer_dbm(device)
-        for port, level, name, cure in (
-            ("the device's input", device, "max_device_input_dbm", remedy),
-            ("the analyzer", analyzer, "max_analyzer_input_dbm", "Attenuate the device's output."),
+        for port, level, (limit, name), cure in (
+            ("the device's input", device, device_limit, remedy),
+            ("the analyzer", analyzer, limits.analyzer_limit, "Attenuate the device's output."),
         ):
-            limit = getattr(limits, name)
             if not level + excess_db + MARGIN_DB <= limit:
                 refusals.append(
                     f"{what} would reach {level + excess_db:.2f} dBm at {port}, and must stay "
-                    f"{MARGIN_DB} dB below {name} = {limit:g}. {cure}"
+                    f"{MARGIN_DB} dB below {name}. {cure}"
                 )
         return device, analyzer
 

@@ -8,15 +8,102 @@ import numpy as np
 
 from instruments.drivers.scpi import ScpiInstrument
 from instruments.drivers.spectrum import TOO_WIDE, USABLE_FRACTION, SignalAnalyzer
+from instruments.drivers.state import Setting, Table
 from instruments.errors import InputError
 from instruments.formats import arb
-from instruments.interfaces import Aclr, Capture, Level, Trace, Tuning
+from instruments.interfaces import Aclr, Capture, Leftover, Level, Trace, Tuning
 from instruments.permits import Permit
 
 _FILE = '"WFM1:UWOFDM_TESTBENCH"'
-_RUNTIME_SCALING_PERCENT = 70
 _PEAK_VOLTS_AT_0_DBM = math.sqrt(2 * 50 * 1e-3)
 _MIXER_DBM = -10.0
+_ATTENUATION_DB = 6, 50
+"""Every model has this much. Without option FSA, an EXA or CXA has it in steps of 10 dB."""
+
+GENERATOR: Table = (
+    Setting("level offset", ":POW:OFFS", "0", users=True),
+    Setting("user flatness correction", ":CORR:STAT", "OFF", users=True),
+    Setting("equalization filter", ":DM:INT:EQU:FILT:STAT", "OFF", users=True),
+    Setting("external levelling", ":POW:ALC:SOUR", "INT", users=True),
+    Setting("frequency offset", ":FREQ:OFFS", "0", users=True),
+    Setting("frequency multiplier", ":FREQ:MULT", "1", users=True),
+    Setting("power unit", ":UNIT:POW", "DBM"),
+    Setting("relative level", ":POW:REF:STAT", "OFF"),
+    Setting("relative frequency", ":FREQ:REF:STAT", "OFF"),
+    Setting("level sweep", ":POW:MODE", "FIX"),
+    Setting("frequency sweep", ":FREQ:MODE", "CW|FIX"),
+    Setting("automatic attenuator", ":POW:ATT:AUTO", "ON"),
+    Setting("amplitude modulation", ":AM:STAT", "OFF"),
+    Setting("frequency modulation", ":FM:STAT", "OFF"),
+    Setting("phase modulation", ":PM:STAT", "OFF"),
+    Setting("pulse modulation", ":PULM:STAT", "OFF"),
+    Setting("I/Q source", ":DM:SOUR", "INT"),
+    Setting("I/Q polarity", ":DM:POL", "NORM"),
+    Setting("I/Q adjustments", ":DM:IQAD:STAT", "OFF"),
+    Setting("added phase noise", ":RAD:PHAS:NOIS:STAT", "OFF"),
+    Setting("real-time noise", ":RAD:ARB:NOIS:STAT", "OFF"),
+    Setting("baseband frequency offset", ":RAD:ARB:BAS:FREQ:OFFS", "0"),
+    Setting("modulation filter", ":RAD:ARB:FILT:STAT", "OFF"),
+    Setting("trigger type", ":RAD:ARB:TRIG:TYPE", "CONT"),
+    Setting("continuous trigger mode", ":RAD:ARB:TRIG:TYPE:CONT", "FREE"),
+    Setting("RF blanking", ":RAD:ARB:MDES:PULS", "NONE"),
+    Setting("ALC hold", ":RAD:ARB:MDES:ALCH", "NONE"),
+    Setting("alternate amplitude", ":RAD:ARB:MDES:AAMP", "NONE"),
+    Setting("automatic modulator attenuation", ":RAD:ARB:IQ:MOD:ATT:AUTO", "ON"),
+    Setting("runtime scaling", ":RAD:ARB:RSC", "70", required=True),
+)
+_BY_LOOP: Table = (Setting("levelling loop", ":POW:ALC", "ON", routine=True, required=True),)
+_BY_SEARCH: Table = (
+    Setting("levelling loop", ":POW:ALC", "OFF", routine=True, required=True),
+    Setting("power search reference", ":POW:ALC:SEAR:REF", "RMS", routine=True, required=True),
+    # A search needs RF on, so only the automatic one can level the output as it comes on.
+    Setting("automatic power search", ":POW:ALC:SEAR", "ON", required=True),
+)
+
+_INPUT: Table = (
+    Setting("external gain", ":CORR:SA:GAIN", "0", users=True),
+    Setting("amplitude corrections", ":CORR:CSET:ALL:STAT", "OFF", users=True),
+    Setting("input impedance", ":CORR:IMP", "50", users=True),
+    Setting("frequency offset", ":FREQ:OFFS", "0", users=True),
+    Setting("input", ":FEED", "RF"),
+    Setting("preamplifier", ":POW:GAIN", "OFF"),
+    Setting("electronic attenuator", ":POW:EATT:STAT", "OFF"),
+    Setting("continuous sweep", ":INIT:CONT", "OFF", routine=True, required=True),
+    Setting("byte order", ":FORM:BORD", "SWAP", routine=True, required=True),
+)
+_SWEPT: Table = (
+    *_INPUT,
+    Setting("power unit", ":UNIT:POW", "DBM"),
+    Setting("noise floor extension", ":CORR:NOIS:FLO", "OFF"),
+    Setting("gate", ":SWE:EGAT", "OFF"),
+)
+ANALYZER: dict[str, Table] = {
+    "WAV": (
+        *_INPUT,
+        Setting("I/Q trigger", ":TRIG:WAV:SOUR", "IMM"),
+        Setting("IF filter", ":WAV:DIF:FILT:TYPE", "FLAT", routine=True),
+        Setting("I/Q averaging", ":WAV:AVER:STAT", "OFF", routine=True, required=True),
+    ),
+    "SAN": (
+        *_SWEPT,
+        Setting("reference level offset", ":DISP:WIND:TRAC:Y:RLEV:OFFS", "0", users=True),
+        Setting("sweep trigger", ":TRIG:SOUR", "IMM"),
+        Setting("trace type", ":TRAC:TYPE", "WRIT"),
+        Setting("detector", ":DET:TRAC", "AVER", routine=True, required=True),
+        Setting("average type", ":AVER:TYPE", "RMS", routine=True, required=True),
+    ),
+    "ACP": (
+        *_SWEPT,
+        Setting("ACP trigger", ":TRIG:ACP:SOUR", "IMM", routine=True),
+        Setting("ACP noise correction", ":ACP:CORR:NOIS", "OFF", routine=True),
+        Setting("carrier weighting", ":ACP:CARR:LIST:FILT", "0", routine=True),
+        Setting("offset weighting", ":ACP:OFFS:LIST:FILT", "0,0,0,0,0,0", routine=True),
+        Setting("ACP method", ":ACP:METH", "IBW", routine=True, required=True),
+        Setting("offset type", ":ACP:OFFS:OUT:TYPE", "CTOC", routine=True, required=True),
+    ),
+}
+"""By measurement. Choosing one presets its own settings, so none of those is a leftover."""
+_MODES = {"WAV": "BASIC", "SAN": "SA", "ACP": "SA"}
 
 
 class KeysightGenerator(ScpiInstrument):
@@ -27,11 +114,15 @@ class KeysightGenerator(ScpiInstrument):
     def __init__(self, address: str, *, alc: bool = False, **connection: Any) -> None:
         """The levelling loop can spike on idle periods, so it is off unless `alc` is set."""
         super().__init__(address, **connection)
-        self._alc = alc
+        self._table = GENERATOR + (_BY_LOOP if alc else _BY_SEARCH)
+
+    def leftovers(self) -> list[Leftover]:
+        return self._state.leftovers(self._table)
 
     def load(self, permit: Permit) -> Level:
         permit.check(self)
         drive = permit.drive
+        self._state.enforce(self._table)
         if self._known.get("drive") is not drive:
             self._known.clear()
             encoded = arb.encode(drive.waveform, headroom_db=drive.overshoot_db)
@@ -49,22 +140,16 @@ class KeysightGenerator(ScpiInstrument):
         if self._query(":RAD:ARB:WAV?").upper() != _FILE:
             raise self._fault("has another waveform selected. See that no one else is using it.")
         self._set(":RAD:ARB:SCL:RATE", drive.waveform.rate_hz, 0.01, "Lower the sample rate.")
-        self._set(":RAD:ARB:RSC", _RUNTIME_SCALING_PERCENT)
         self._set(":FREQ", permit.frequency_hz, 0.01)
-        if self._number(":POW:OFFS?") != 0:
-            raise self._fault("has a level offset. Set it to 0, and state losses as losses.")
-        self._choose(":POW:ALC", "ON" if self._alc else "OFF")
         power_dbm = self._set(":POW", round(permit.power_dbm, 2), 0.021)
         self._choose(":RAD:ARB:STAT", "ON")
         self._choose(":OUTP:MOD", "ON")
-        if not self._alc:
-            self._choose(":POW:ALC:SEAR:REF", "RMS")
-            self._write(":POW:ALC:SEAR ONCE")
         self._settle("starting playback")
-        # Starting playback can bring back what a stored header says.
-        rate_hz, scaling = self._number(":RAD:ARB:SCL:RATE?"), self._number(":RAD:ARB:RSC?")
-        if abs(rate_hz - drive.waveform.rate_hz) > 1 or scaling != _RUNTIME_SCALING_PERCENT:
-            raise self._fault(f"changed to {rate_hz:g} S/s and {scaling:g} % scaling by itself.")
+        # A waveform brings the settings in its header, which an upload takes from the last one.
+        self._state.enforce(self._table)
+        rate_hz = self._number(":RAD:ARB:SCL:RATE?")
+        if abs(rate_hz - drive.waveform.rate_hz) > 1:
+            raise self._fault(f"changed to {rate_hz:g} S/s by itself.")
         return Level(power_dbm, power_dbm + drive.crest_db)
 
     def switch_on(self, permit: Permit) -> None:
@@ -90,16 +175,28 @@ class KeysightAnalyzer(SignalAnalyzer):
     identity_pattern = r"(Keysight|Agilent)[^,]*, *N90\d\d"
     overload_register = "STAT:QUES:INT"
     overload_bits = 16 | 32
+    highest_range_dbm = _MIXER_DBM + _ATTENUATION_DB[1]
+
+    def leftovers(self) -> list[Leftover]:
+        """Each mode keeps its own settings, so this visits both and goes back."""
+        first, found = self._query(":INST:SEL?").strip('"').upper(), []
+        self._known.clear()
+        for measurement in sorted(("WAV", "SAN"), key=lambda name: _MODES[name] == first):
+            self._select(_MODES[measurement])
+            found += self._state.leftovers(ANALYZER[measurement])
+        if first not in _MODES.values():
+            self._select(first)
+        self._lacks.clear()  # another measurement may have hidden a setting
+        return list(dict.fromkeys(found))
 
     def configure(self, tuning: Tuning, samples: int) -> None:
-        self._enter("BASIC", "WAV", tuning)
+        self._enter("WAV", tuning)
         if self._known.get("record") != (tuning.rate_hz, samples):
             # Some firmware rejects :WAV:SRAT, so set the bandwidth and see what rate comes of it.
             bandwidth_hz = USABLE_FRACTION * tuning.rate_hz
             self._set(":WAV:DIF:BAND", bandwidth_hz, 1e-3 * bandwidth_hz, TOO_WIDE)
             time_s = samples / tuning.rate_hz
             self._set(":WAV:SWE:TIME", time_s, 0.01 * time_s, "Use a shorter frame.")
-            self._choose(":WAV:AVER:STAT", "OFF")
             self._known["record"] = (tuning.rate_hz, samples)
         self._settle("setting up the capture")
 
@@ -123,18 +220,14 @@ class KeysightAnalyzer(SignalAnalyzer):
         return capture
 
     def set_up_sweep(self, tuning: Tuning, resolution_hz: float) -> Callable[[], Trace]:
-        self._enter("SA", "SAN", tuning)
-        self._choose(":DET:TRAC", "AVER")
-        self._choose(":AVER:TYPE", "RMS")
+        self._enter("SAN", tuning)
         return self._set_up_trace(tuning, resolution_hz)
 
     def set_up_aclr(
         self, tuning: Tuning, channel_hz: float, offset_hz: float
     ) -> Callable[[], Aclr]:
-        self._enter("SA", "ACP", tuning)
-        self._choose(":ACP:METH", "IBW")
+        self._enter("ACP", tuning)
         self._set(":ACP:CARR:LIST:BAND:INT", channel_hz, 1.0)
-        self._choose(":ACP:OFFS:OUT:TYPE", "CTOC")
         self._write(":ACP:OFFS:LIST:STAT 1,0,0,0,0,0")
         for header, value in (("FREQ", offset_hz), ("BAND:INT", channel_hz)):
             self._write(f":ACP:OFFS:OUT:LIST:{header} " + ",".join([f"{value:.12g}"] * 6))
@@ -154,16 +247,26 @@ class KeysightAnalyzer(SignalAnalyzer):
             raise self._fault("gave no ACP result. Look at its screen.")
         return Aclr(carrier, -lower, -upper, overloaded)
 
-    def _enter(self, mode: str, measurement: str, tuning: Tuning) -> None:
+    def _select(self, mode: str) -> None:
+        self._choose(":INST:SEL", mode)
+        self._settle("the change of mode")
+
+    def _enter(self, measurement: str, tuning: Tuning) -> None:
         if self._known.get("measurement") != measurement:
             self._known.clear()
-            self._choose(":INST:SEL", mode)
+            self._lacks.clear()
+            self._choose(":INST:SEL", _MODES[measurement])
             self._write(f":CONF:{measurement}")
-            self._choose(":INIT:CONT", "OFF")
             self._write(":FORM:DATA REAL,32")
-            self._choose(":FORM:BORD", "SWAP")
             self._settle("the change of mode")
             self._known["measurement"] = measurement
+        if self._state.enforce(ANALYZER[measurement]):
+            self._known.pop("record", None)  # the rate depends on the filter
         self._set(":FREQ:CENT", tuning.frequency_hz, 1.0)
-        attenuation_db = 2 * math.ceil((tuning.range_dbm - _MIXER_DBM) / 2)
-        self._set(":POW:ATT", min(max(attenuation_db, 6), 70))
+        least_db, most_db = _ATTENUATION_DB
+        wanted_db = min(max(2 * math.ceil((tuning.range_dbm - _MIXER_DBM) / 2), least_db), most_db)
+        if not self._known.get("coarse"):
+            if self._set(":POW:ATT", wanted_db, 9.0) >= wanted_db:
+                return
+            self._known["coarse"] = True
+        self._set(":POW:ATT", 10 * math.ceil(wanted_db / 10))

@@ -6,7 +6,7 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,20 @@ from instruments.interruptions import Interruptions
 from instruments.waveform import Array
 
 PHY, DAC, ADC = "ad9361-phy", "cf-ad9361-dds-core-lpc", "cf-ad9361-lpc"
-Attribute = tuple[str, str, bool, str]
-"""Device, channel, whether that is an output, and name."""
+DEBUG = "debug"
+
+
+class Attribute(NamedTuple):
+    device: str
+    channel: str
+    """Empty for one of the device's own attributes, or `DEBUG`."""
+    output: bool
+    name: str
+
+    def __str__(self) -> str:
+        side = "out" if self.output else "in"
+        place = {"": "", DEBUG: "debug/"}.get(self.channel, f"{side}_{self.channel}_")
+        return f"{self.device}/{place}{self.name}"
 
 
 def libiio_problem() -> str | None:
@@ -62,6 +74,8 @@ class PlutoLink:
         self._radio: Any = None
         self._channels: dict[tuple[str, str, bool], Any] = {}
         self._description: str | None = None
+        self.has_our_filter = False
+        """Whether it was loaded over this very connection. Its taps cannot be read back."""
 
     def identify(self) -> Identity:
         self._connect()
@@ -74,6 +88,7 @@ class PlutoLink:
             self.destroy_buffers()
             radio, self._radio = self._radio, None
             self._channels.clear()
+            self.has_our_filter = False
             radio.close()
             atexit.unregister(self.close)
 
@@ -81,8 +96,12 @@ class PlutoLink:
         self._log.record("pluto", "!", text)
         return InstrumentError(f"The Pluto at {self.address} {text}")
 
+    def has(self, attribute: Attribute) -> bool:
+        self._connect()
+        return attribute.name in self._attributes(attribute)
+
     def read(self, attribute: Attribute) -> str:
-        with self._exchange(f"read {_name(attribute)}"):
+        with self._exchange(f"read {attribute}"):
             value: str = self._find(attribute).value
             self._log.record("pluto", "<", value)
             return value
@@ -91,11 +110,11 @@ class PlutoLink:
         text = self.read(attribute)
         if not re.fullmatch(r"-?\d+(\.\d+)?( dB)?", text):
             self.close()
-            raise self.fault(f"gave {text[:80]!r} for {_name(attribute)}, which is not a number.")
+            raise self.fault(f"gave {text[:80]!r} for {attribute}, which is not a number.")
         return float(text.removesuffix(" dB"))
 
     def write(self, attribute: Attribute, value: object) -> None:
-        with self._exchange(f"write {_name(attribute)} {value}"):
+        with self._exchange(f"write {attribute} {str(value).partition(chr(10))[0]}"):
             self._find(attribute).value = str(value)
 
     def set(self, attribute: Attribute, value: float, tolerance: float = 0.0) -> None:
@@ -106,18 +125,9 @@ class PlutoLink:
         actual = self.number(attribute)
         if abs(actual - value) > tolerance:
             raise self.fault(
-                f"has {_name(attribute)} = {actual:.12g}, not {value:.12g}. Check that its chip "
+                f"has {attribute} = {actual:.12g}, not {value:.12g}. Check that its chip "
                 "allows that, and that no other program is using it."
             )
-
-    def set_rate(self, rate_hz: int) -> None:
-        """pyadi-iio also loads the FIR filter that suits the rate."""
-        with self._exchange(f"set the sample rate to {rate_hz} and load its filter"):
-            self._radio.sample_rate = rate_hz
-
-    def leave_loopback(self) -> None:
-        with self._exchange("write debug loopback 0"):
-            self._radio.loopback = 0
 
     def play(self, codes: Array) -> None:
         self._connect()
@@ -145,11 +155,21 @@ class PlutoLink:
                 self._radio.rx_destroy_buffer()
 
     def _find(self, attribute: Attribute) -> Any:
-        device, channel, output, name = attribute
+        return self._attributes(attribute)[attribute.name]
+
+    def _attributes(self, attribute: Attribute) -> Any:
         key = attribute[:3]
         if key not in self._channels:
-            self._channels[key] = self._radio.ctx.find_device(device).find_channel(channel, output)
-        return self._channels[key].attrs[name]
+            device = self._radio.ctx.find_device(attribute.device)
+            if attribute.channel in ("", DEBUG):
+                self._channels[key] = (
+                    device,
+                    device.debug_attrs if attribute.channel else device.attrs,
+                )
+            else:
+                channel = device.find_channel(attribute.channel, attribute.output)
+                self._channels[key] = channel, channel.attrs if channel else {}
+        return self._channels[key][1]
 
     def _connect(self) -> None:
         if self._radio is not None:
@@ -192,8 +212,3 @@ class PlutoLink:
                     f"failed to {what}: {error}. Check its cable and address, and that no other "
                     "program is using it, or raise timeout_s if it is only slow."
                 ) from error
-
-
-def _name(attribute: Attribute) -> str:
-    device, channel, output, name = attribute
-    return f"{device}/{'out' if output else 'in'}_{channel}_{name}"

@@ -8,13 +8,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from instruments.drivers.visa import VisaLink, check_address
+from instruments.drivers.state import Setting, State, Table
+from instruments.drivers.visa import VisaLink, check_address, timed_out
 from instruments.errors import InputError, InstrumentError
 from instruments.exchange_log import ExchangeLog
 from instruments.interfaces import Capabilities, Identity
 from instruments.waveform import Array
 
 _OUT_OF_RANGE = -222
+_CONFLICT = -221
+_NOT_THERE = (*range(-200, -99), _CONFLICT, -241, -256, *range(700, 710))
+"""Errors by which a query meets no such header, option or hardware."""
+_UNANSWERED = (-410, -420)
 _LONGEST_QUEUE = 100
 
 
@@ -55,6 +60,8 @@ class ScpiInstrument:
         self._description: str | None = None
         self._known: dict[str, Any] = {}
         """What a driver has set up and need not send again. Any failure empties it."""
+        self._lacks: set[str] = set()
+        self._state = State(self._read_table, self._write_setting, self._fault)
 
     def identify(self) -> Identity:
         self._connect()
@@ -64,12 +71,16 @@ class ScpiInstrument:
     def capabilities(self, rate_hz: float) -> Capabilities:
         return Capabilities()
 
+    def notes(self) -> list[str]:
+        return self._state.notes(self.role)
+
     def close(self) -> None:
         self._disconnect(abort=False)
 
     def _disconnect(self, *, abort: bool) -> None:
         link, self._link = self._link, None
         self._known.clear()
+        self._lacks.clear()
         if link:
             link.close(abort=abort)
 
@@ -126,10 +137,13 @@ class ScpiInstrument:
         link = self._connect()
         with self._exchange(command):
             self._write(command)
-            link.await_reply()
-            reply = link.read_line().decode("ascii").strip()
-            self._log.record(self.role, "<", reply)
-            return reply
+            return self._read_reply(link)
+
+    def _read_reply(self, link: VisaLink) -> str:
+        link.await_reply()
+        reply = link.read_line().decode("ascii").strip()
+        self._log.record(self.role, "<", reply)
+        return reply
 
     def _numbers(self, command: str, at_least: int = 1) -> list[float]:
         with self._exchange(command):
@@ -180,13 +194,63 @@ class ScpiInstrument:
             self._check_errors(f"{header} {word}")
             raise self._fault(f"was sent {header} {word} but reads back {actual[:80]!r}.")
 
+    def _read_table(self, table: Table) -> dict[Setting, str]:
+        """All in one message, or one at a time if the instrument does not know them all."""
+        asked = [setting for setting in table if setting.key not in self._lacks]
+        replies = self._try_queries([setting.key for setting in asked])
+        if replies is not None:
+            return dict(zip(asked, replies, strict=True))
+        self._take_errors()
+        found = {}
+        for setting in asked:
+            if reply := self._try_queries([setting.key]):
+                found[setting] = reply[0]
+                continue
+            errors = self._take_errors()
+            codes = set(errors.values()) - set(_UNANSWERED)
+            if not codes and not setting.needed:  # an empty list may come without its quotes
+                continue
+            if setting.required or not codes or not codes <= set(_NOT_THERE):
+                raise self._fault(
+                    f"did not answer {setting.key}?, which asks for its {setting.name} "
+                    f"({'; '.join(errors) or 'no error queued'}). Look at its screen."
+                )
+            self._log.record(self.role, "!", f"has no {setting.name}")
+            if _CONFLICT not in codes:  # in another state it may have one
+                self._lacks.add(setting.key)
+        return found
+
+    def _try_queries(self, headers: list[str]) -> list[str] | None:
+        """None if one is rejected. That has no reply, so `*OPC?` goes first to save a timeout."""
+        command = ";".join(["*OPC?", *(f":{header.lstrip(':')}?" for header in headers)])
+        link = self._connect()
+        with self._exchange(command[:60]):
+            self._write(command)
+            try:
+                reply = self._read_reply(link)
+            except Exception as error:
+                # An instrument may drop the whole message. Its error queue then says so.
+                if timed_out(error) and int(self._query("*STB?")) & 4:
+                    return None
+                raise
+        replies = [part.strip() for part in reply.split(";")[1:]]
+        return replies if len(replies) == len(headers) and all(replies) else None
+
+    def _write_setting(self, setting: Setting) -> None:
+        self._write(f"{setting.key} {setting.value}")
+        self._check_errors(f"{setting.key} {setting.value}")
+
     def _settle(self, what: str, range_remedy: str = "") -> None:
         """Wait until the instrument has finished, and see that it has no complaint."""
-        if self._number("*OPC?") != 1:
-            raise self._fault(f"did not finish {what}.")
+        self._finish(what)
         self._check_errors(what, range_remedy)
 
-    def _check_errors(self, what: str, range_remedy: str = "") -> None:
+    def _finish(self, what: str) -> None:
+        if self._number("*OPC?") != 1:
+            raise self._fault(f"did not finish {what}.")
+
+    def _take_errors(self) -> dict[str, int]:
+        """Empty the error queue, and give each entry with its number."""
         errors: dict[str, int] = {}
         for _ in range(_LONGEST_QUEUE):
             with self._exchange("SYST:ERR?"):
@@ -195,6 +259,12 @@ class ScpiInstrument:
             if code == 0:
                 break
             errors[entry[:200]] = code
+        return errors
+
+    def _check_errors(self, what: str, range_remedy: str = "") -> None:
+        self._raise_for(self._take_errors(), what, range_remedy)
+
+    def _raise_for(self, errors: dict[str, int], what: str, range_remedy: str = "") -> None:
         if not errors:
             return
         listed = "; ".join(errors)

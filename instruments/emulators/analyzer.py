@@ -2,20 +2,14 @@
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
 from instruments.emulators.faults import Faults
 from instruments.emulators.path import Receiver, RfPath
-from instruments.emulators.scpi import (
-    Choice,
-    Handler,
-    Number,
-    Rejected,
-    ScpiEmulator,
-    Settings,
-    Switch,
-)
+from instruments.emulators.scpi import Handler, ScpiEmulator
+from instruments.emulators.scpi_values import Choice, Leavable, Number, Rejected, Settings, Switch
 from instruments.waveform import Array
 
 LONGEST_RECORD = 1 << 23
@@ -32,8 +26,21 @@ SHARED: Settings = {
     "points": ("[:SENSe]:SWEep:POINts", Number(1001, 101, 100001, 1)),
     "sweep time": ("[:SENSe]:SWEep:TIME", Number(1e-3, 1e-6, 4000)),
     "reference": (":DISPlay[:WINDow#]:TRACe#:Y[:SCALe]:RLEVel", Number(0, -130, 30, 0.01)),
-    "unit": (":UNIT:POWer", Choice("DBM")),
 }
+STRAYS: Leavable = {
+    "unit": (":UNIT:POWer", Choice("DBM|DBUV"), "DBUV"),
+    "trigger": (":TRIGger[:SEQuence]:SOURce", Choice("IMMediate|EXTernal"), "EXT"),
+    "gate": ("[:SENSe]:SWEep:EGATe[:STATe]", Switch(False), True),
+}
+CORRECTIONS: Leavable = {
+    "offset": (":DISPlay[:WINDow#]:TRACe#:Y[:SCALe]:RLEVel:OFFSet", Number(0, -200, 200), 3.0),
+    "frequency offset": ("[:SENSe]:FREQuency:OFFSet", Number(0, -500e9, 500e9), 3e6),
+}
+
+# The manuals give the kind of each effect. Its size stands for what a last user might have set.
+_GAINS_DB = {"table": 2.0, "response": 1.0, "impedance": -1.76, "external preamplifier": -20.0}
+_RANGES_DB = {"preamplifier": -20.0, "electronic attenuator": 24.0, "manual attenuation": 40.0}
+_INTERCEPT_ABOVE_FULL_SCALE_DB = 17.5
 
 
 class AnalyzerEmulator(ScpiEmulator):
@@ -49,7 +56,24 @@ class AnalyzerEmulator(ScpiEmulator):
 
     @property
     @abstractmethod
-    def full_scale_dbm(self) -> float: ...
+    def range_dbm(self) -> float:
+        """The full scale that its reference level or attenuator asks for."""
+
+    @property
+    def full_scale_dbm(self) -> float:
+        return self.range_dbm + sum(
+            db for name, db in _RANGES_DB.items() if self.is_off_preset(name)
+        )
+
+    def _correction_db(self) -> float:
+        """What it adds to every result."""
+        return sum(db for name, db in _GAINS_DB.items() if self.is_off_preset(name))
+
+    def _await_trigger(self, *names: str) -> None:
+        """No trigger or gate signal ever comes, so there is no result."""
+        if self.is_off_preset(*names):
+            self._results = {}
+            raise Rejected(-230)
 
     def _status(self, register: str) -> dict[str, Handler]:
         def event(_: str) -> str:
@@ -69,7 +93,14 @@ class AnalyzerEmulator(ScpiEmulator):
         self._latched |= self._overloaded()
         self._results = {}
         noise_dbm = max(_THERMAL_DBM_PER_HZ, self.full_scale_dbm - _NOISE_BELOW_FULL_SCALE_DB_HZ)
-        return Receiver(self.values["centre"], bandwidth_hz, self.clock_ppm, 10 ** (noise_dbm / 10))
+        centre_hz = self.values["centre"] - self.values["frequency offset"]
+        if self.is_off_preset("input", "mixer"):
+            centre_hz = -1e12  # it listens elsewhere
+        intercept_dbm = self.full_scale_dbm + _INTERCEPT_ABOVE_FULL_SCALE_DB
+        gaussian = self.values.get("wav filter") == "GAUS"
+        return Receiver(
+            centre_hz, bandwidth_hz, self.clock_ppm, 10 ** (noise_dbm / 10), intercept_dbm, gaussian
+        )
 
     def _record(self, rate_hz: float, bandwidth_hz: float, count: int) -> Array:
         """I, Q, I, Q ... in sqrt(mW), through a 14-bit converter that clips."""
@@ -77,23 +108,36 @@ class AnalyzerEmulator(ScpiEmulator):
             raise Rejected(-221)
         samples = self.path.receive(self.path.signal, self._begin(bandwidth_hz), rate_hz, count)
         step = 10 ** (self.full_scale_dbm / 20) / _ADC_CODES
-        return np.rint(samples.view(np.float32) / step).clip(-_ADC_CODES, _ADC_CODES) * step
+        codes = np.rint(samples.view(np.float32) / step).clip(-_ADC_CODES, _ADC_CODES)
+        return codes * (step * 10 ** (self._correction_db() / 20))
 
     def _offsets_hz(self) -> Array:
         half_hz = self.values["span"] / 2
         return np.linspace(-half_hz, half_hz, int(self.values["points"]))
 
     def _swept(self, receiver: Receiver, power_detector: bool) -> Array:
-        levels = self.path.band_powers_dbm(receiver, self._offsets_hz(), self.values["resolution"])
+        levels = self._powers(receiver, self._offsets_hz(), self.values["resolution"])
+        if self.is_off_preset("hold", "mathematics"):  # with a trace from before
+            levels = np.maximum(levels, levels.max() - 10) + 3
         return levels + (0.0 if power_detector else 8.0)  # a peak detector over-reads noise
 
     def _neighbours(
         self, receiver: Receiver, carrier_hz: float, offset_hz: float, width_hz: float
     ) -> Array:
         """The carrier, lower and upper channels, in dBm."""
-        carrier = self.path.band_powers_dbm(receiver, np.zeros(1), carrier_hz)
-        sides = self.path.band_powers_dbm(receiver, np.array([-offset_hz, offset_hz]), width_hz)
-        return np.concatenate([carrier, sides])
+        carrier = self._powers(receiver, np.zeros(1), carrier_hz)
+        sides = self._powers(receiver, np.array([-offset_hz, offset_hz]), width_hz)
+        carrier -= 0.25 * self.is_off_preset("acp carrier filter")
+        return np.concatenate([carrier, sides - 1.5 * self.is_off_preset("acp filter")])
+
+    def _powers(self, receiver: Receiver, offsets_hz: Array, width_hz: float) -> Array:
+        """In the unit of the display."""
+        if self.is_off_preset("noise correction", "acp noise correction"):
+            receiver = replace(receiver, noise_mw_per_hz=receiver.noise_mw_per_hz / 10)
+        levels = self.path.band_powers_dbm(receiver, offsets_hz, width_hz) + self._correction_db()
+        if self.is_off_preset("linear axis"):
+            return 10 ** (levels / 10 - 3)
+        return levels + 106.99 * self.is_off_preset("unit")
 
     def _result(self, name: str) -> Array:
         if name not in self._results:

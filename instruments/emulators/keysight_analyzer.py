@@ -1,21 +1,17 @@
-"""An emulated Keysight N9030B."""
+"""An emulated Keysight N9030B, and an N9010B whose attenuator has steps of 10 dB."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from instruments.emulators.analyzer import SHARED, AnalyzerEmulator
+from instruments.emulators.analyzer import CORRECTIONS, SHARED, STRAYS, AnalyzerEmulator
 from instruments.emulators.path import Receiver
-from instruments.emulators.scpi import (
-    Choice,
-    Handler,
-    Number,
-    Numbers,
-    Rejected,
-    Settings,
-    Switch,
-)
+from instruments.emulators.scpi import Handler
+from instruments.emulators.scpi_values import Choice, Number, Numbers, Rejected, Settings, Switch
 from instruments.waveform import Array
+
+_TRIGGERS = {"WAV": ("iq trigger",), "SAN": ("trigger", "gate"), "ACP": ("acp trigger", "gate")}
 
 
 class KeysightAnalyzerEmulator(AnalyzerEmulator):
@@ -26,7 +22,7 @@ class KeysightAnalyzerEmulator(AnalyzerEmulator):
     long_acp_reply = False
     """Set this to answer with 28 values even for one offset, as with a radio standard chosen."""
     settings: Settings = SHARED | {
-        "mode": (":INSTrument[:SELect]", Choice("SA|BASIC")),
+        "mode": (":INSTrument[:SELect]", Choice("SA|BASIC|PNOISE")),
         "order": (":FORMat:BORDer", Choice("NORMal|SWAPped")),
         "attenuation": ("[:SENSe]:POWer[:RF]:ATTenuation", Number(10, 0, 70, 2)),
         "detector": ("[:SENSe]:DETector:TRACe#", Choice("NORMal|AVERage|POSitive")),
@@ -34,6 +30,17 @@ class KeysightAnalyzerEmulator(AnalyzerEmulator):
         "wav bandwidth": ("[:SENSe]:WAVeform:DIF:BANDwidth", Number(100e3, 10, 510e6)),
         "wav time": ("[:SENSe]:WAVeform:SWEep:TIME", Number(2e-3, 1e-6, 100)),
         "wav average": ("[:SENSe]:WAVeform:AVERage[:STATe]", Switch(False)),
+        "wav filter": ("[:SENSe]:WAVeform:DIF:FILTer:TYPE", Choice("GAUSsian|FLATtop")),
+        "acp trigger": (":TRIGger:ACPower[:SEQuence]:SOURce", Choice("IMMediate|EXTernal")),
+        "acp noise correction": ("[:SENSe]:ACPower:CORRection:NOISe[:AUTO]", Switch(False)),
+        "acp carrier filter": (
+            "[:SENSe]:ACPower:CARRier#:LIST:FILTer[:RRC][:STATe]",
+            Switch(False),
+        ),
+        "acp filter": (
+            "[:SENSe]:ACPower:OFFSet#[:OUTer]:LIST:FILTer[:RRC][:STATe]",
+            Numbers(Number(0, 0, 1, 1)),
+        ),
         "acp method": ("[:SENSe]:ACPower:METHod", Choice("IBW|FAST|RBW")),
         "acp count": ("[:SENSe]:ACPower:AVERage:COUNt", Number(10, 1, 1000, 1)),
         "acp carrier": (
@@ -52,13 +59,43 @@ class KeysightAnalyzerEmulator(AnalyzerEmulator):
         ),
     }
 
+    strays = STRAYS | {
+        "input": ("[:SENSe]:FEED", Choice("RF|AIQ|EMIXer"), "AIQ"),
+        "preamplifier": ("[:SENSe]:POWer[:RF]:GAIN[:STATe]", Switch(False), True),
+        "electronic attenuator": ("[:SENSe]:POWer[:RF]:EATTenuation:STATe", Switch(False), True),
+        "noise correction": ("[:SENSe]:CORRection:NOISe:FLOor", Switch(False), True),
+        "iq trigger": (":TRIGger:WAVeform[:SEQuence]:SOURce", Choice("IMMediate|EXTernal"), "EXT"),
+        "hold": (":TRACe#:TYPE", Choice("WRITe|MAXHold"), "MAXH"),
+        "standard": ("[:SENSe]:RADio:STANdard[:SELect]", Choice("NONE|W3GPP"), "W3GPP"),
+    }
+    corrections = CORRECTIONS | {
+        "external gain": ("[:SENSe]:CORRection:SA[:RF]:GAIN", Number(0, -120, 120), -3.0),
+        "table": ("[:SENSe]:CORRection:CSET:ALL[:STATe]", Switch(False), True),
+        "impedance": (
+            "[:SENSe]:CORRection:IMPedance[:INPut][:MAGNitude]",
+            Number(50, 50, 75),
+            75.0,
+        ),
+    }
+
     def preset(self) -> None:
         super().preset()
-        self._measurement, self._results = "SAN", {}
+        self._measurement, self._results, self._condition = "SAN", {}, False
 
     @property
-    def full_scale_dbm(self) -> float:
+    def range_dbm(self) -> float:
         return self.values["attenuation"] - 7.0
+
+    def _correction_db(self) -> float:
+        offset_db = self.values["offset"] if self._measurement == "SAN" else 0.0
+        return super()._correction_db() + offset_db - self.values["external gain"]
+
+    def _begin(self, bandwidth_hz: float = math.inf) -> Receiver:
+        """A condition queues one entry when it is detected, and another when it has cleared."""
+        if self._overloaded() != self._condition:
+            self._condition = not self._condition
+            self.queue(780 if self._condition else 1780)
+        return super()._begin(bandwidth_hz)
 
     def commands(self) -> dict[str, Handler]:
         def fetch(name: str, measure_first: str = "") -> Handler:
@@ -98,8 +135,9 @@ class KeysightAnalyzerEmulator(AnalyzerEmulator):
         if name == "wav bandwidth" and value > self.widest_hz:
             raise Rejected(-222)
         if name == "mode" and value != self.values["mode"]:
-            self.preset()
-            self._measurement = "WAV" if value == "BASIC" else "SAN"
+            for own in ("format", "order", "continuous"):  # each mode has its own
+                self.values[own] = self.settings[own][1].preset
+            self._measurement, self._results = "WAV" if value == "BASIC" else "SAN", {}
         super().assign(name, value)
 
     def _configure(self, mode: str, measurement: str) -> None:
@@ -109,11 +147,14 @@ class KeysightAnalyzerEmulator(AnalyzerEmulator):
         for name, (_, kind) in self.settings.items():
             if name.startswith(measurement.lower()):
                 self.values[name] = kind.preset
+        if measurement == "ACP" and self.values["standard"] == "W3GPP":
+            self.values |= {"acp carrier filter": True, "acp filter": (1,) * 6}
 
     def _measure(self, measurement: str) -> None:
         values = self.values
         if measurement != self._measurement:
             raise Rejected(-221)
+        self._await_trigger(*_TRIGGERS[measurement])
         if measurement == "WAV":
             rate_hz = 1.25 * values["wav bandwidth"]
             count = round(values["wav time"] * rate_hz) + 1  # both ends count
@@ -140,3 +181,16 @@ class KeysightAnalyzerEmulator(AnalyzerEmulator):
             table[4 + 4 * k : 8 + 4 * k] = lower - carrier, lower, upper - carrier, upper
         brief = values["acp states"] == (1, 0, 0, 0, 0, 0) and not self.long_acp_reply
         return table[[1, 4, 6]] if brief else table
+
+
+class ExaEmulator(KeysightAnalyzerEmulator):
+    """Without options FSA and EA3. It rounds to the nearest step, which may be the lower one."""
+
+    identity = "Keysight Technologies,N9010B,EMULATED,A.30.00"
+    settings: Settings = KeysightAnalyzerEmulator.settings | {
+        "attenuation": ("[:SENSe]:POWer[:RF]:ATTenuation", Number(10, 0, 60, 10))
+    }
+
+    def preset(self) -> None:
+        super().preset()
+        self.lacks |= {"electronic attenuator", "noise correction"}

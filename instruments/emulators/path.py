@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from instruments.emulators.impairments import Impairments
 from instruments.waveform import Array, Waveform
 
 Device = Callable[[Waveform], Waveform]
@@ -52,6 +53,8 @@ class RfPath:
         self.device = device
         self.input_loss_db = input_loss_db
         self.output_loss_db = output_loss_db
+        self.source_impairments: Impairments | None = None
+        self.analyzer_impairments: Impairments | None = None
         self.rf_on = False
         self.greatest_device_dbm = -math.inf
         self.greatest_analyzer_dbm = -math.inf
@@ -66,6 +69,14 @@ class RfPath:
 
     def switch_off(self) -> None:
         self.rf_on, self.signal = False, None
+
+    def impair(self, waveform: Waveform, intercept_dbm: float) -> Waveform:
+        """A loop as a source with this third-order intercept sends it."""
+        if not (faults := self.source_impairments):
+            return waveform
+        with self._lock:
+            mixed = faults.mix(waveform.stream, waveform.rate_hz, self._rng)
+        return Waveform(faults.distort(mixed, intercept_dbm), waveform.rate_hz)
 
     def emit(self, waveform: Waveform, frequency_hz: float, clock_ppm: float) -> None:
         """Start looping `waveform`, in sqrt(mW) at the source's connector."""
@@ -93,7 +104,7 @@ class RfPath:
     def receive(
         self, signal: Signal | None, receiver: "Receiver", rate_hz: float, count: int
     ) -> Array:
-        """Sample a signal from a random instant, through a brick-wall filter, with noise."""
+        """Sample a signal from a random instant, through the receiver's filter, with noise."""
         with self._lock:
             start, phase = self._rng.random(2)
             samples = self._rng.standard_normal(2 * count, np.float32).view(np.complex64)
@@ -101,19 +112,34 @@ class RfPath:
         if signal is None:
             return samples
         offsets = signal.offsets_hz(receiver.centre_hz, receiver.clock_ppm)
-        envelope = _envelope(signal.lines * (np.abs(offsets) <= receiver.bandwidth_hz / 2))
+        where = np.abs(offsets) / (receiver.bandwidth_hz / 2)
+        response = 2 ** (-(where**2) / 2) * (where <= 1.25) if receiver.gaussian else where <= 1
+        envelope = _envelope(self._lines(signal, receiver) * response)
         speed = signal.rate_hz / rate_hz * (1 + (signal.clock_ppm - receiver.clock_ppm) * 1e-6)
         ticks = np.arange(count)
         heard = _cubic(envelope, start * envelope.size + ticks * (_FINER * speed))
         angle = (2 * np.pi * ((phase + ticks * (offsets[0] / rate_hz)) % 1)).astype(np.float32)
-        return samples + heard * (np.cos(angle) + 1j * np.sin(angle))
+        heard *= np.cos(angle) + 1j * np.sin(angle)
+        if faults := self.analyzer_impairments:
+            with self._lock:
+                heard = faults.mix(heard, rate_hz, self._rng)
+        return samples + heard
+
+    def _lines(self, signal: Signal, receiver: "Receiver") -> Array:
+        if not (faults := self.analyzer_impairments):
+            return signal.lines
+        return fft.fft(
+            faults.distort(signal.envelope[::_FINER], receiver.intercept_dbm), norm="forward"
+        )
 
     def band_powers_dbm(self, receiver: "Receiver", offsets_hz: Array, width_hz: float) -> Array:
         """Power within `width_hz` about each offset from the receiver's centre."""
         powers = np.full(len(offsets_hz), receiver.noise_mw_per_hz * width_hz)
         if signal := self.signal:
             where = fft.fftshift(signal.offsets_hz(receiver.centre_hz, receiver.clock_ppm))
-            below = np.cumsum(np.abs(fft.fftshift(signal.lines)).astype(float) ** 2)
+            below = np.cumsum(
+                np.abs(fft.fftshift(self._lines(signal, receiver))).astype(float) ** 2
+            )
             below = np.concatenate([[0.0], below])
             low, high = (np.searchsorted(where, offsets_hz + s * width_hz / 2) for s in (-1, 1))
             powers += below[high] - below[low]
@@ -126,6 +152,10 @@ class Receiver:
     bandwidth_hz: float
     clock_ppm: float
     noise_mw_per_hz: float
+    intercept_dbm: float = math.inf
+    """Of third order, at its input. It counts only on a path with impairments."""
+    gaussian: bool = False
+    """Its filter is 3 dB down at the edges of the band. Otherwise it is a brick wall."""
 
 
 def _dbm(envelope: Array) -> float:

@@ -4,7 +4,7 @@ from collections import deque
 
 from instruments.emulators.faults import Faults
 from instruments.emulators.path import RfPath
-from instruments.emulators.pluto_context import ADC, DAC, Key, context_xml
+from instruments.emulators.pluto_context import ADC, CORRECTIONS, DAC, STRAYS, Key, context_xml
 from instruments.emulators.pluto_radio import PlutoRadio
 from instruments.emulators.server import (
     LONGEST_LINE,
@@ -25,6 +25,7 @@ _BOTH_CHANNELS = "00000003"
 class PlutoEmulator(Emulator):
     name = "pluto"
     address_form = "ip:127.0.0.1:{port}"
+    strays, corrections = STRAYS, CORRECTIONS
 
     def __init__(
         self,
@@ -67,6 +68,9 @@ class PlutoEmulator(Emulator):
 
     def reject(self, request: Request) -> Reply:
         return Reply(b"%d\n" % _EIO)
+
+    def leave(self, name: str) -> None:
+        self.radio.leave((STRAYS | CORRECTIONS)[name])
 
     def hung_up(self, client: Client) -> None:
         for device in (DAC, ADC):

@@ -29,9 +29,60 @@ _ELEMENTS = {
 }
 
 
+TX, RX = (PHY, "OUTPUT", "voltage0"), (PHY, "INPUT", "voltage0")
+TX_LO, RX_LO = (PHY, "OUTPUT", "altvoltage1"), (PHY, "OUTPUT", "altvoltage0")
+CHIP, DEBUG = (PHY, "", ""), (PHY, "DEBUG", "")
+FIR_ON = (PHY, "INPUT", "out", "voltage_filter_fir_en")
+Left = dict[str, dict[Key, str]]
+"""For each name, what the last user's program wrote."""
+
+
+def _filter(rate: int, factor: int, taps: list[int]) -> dict[Key, str]:
+    rows = "".join(f"{tap},{tap}\n" for tap in taps + [0] * (128 - len(taps)))
+    text = f"RX 3 GAIN -6 DEC {factor}\nTX 3 GAIN 0 INT {factor}\n{rows}"
+    return {(*CHIP, "filter_fir_config"): text, FIR_ON: "1", (*RX, "sampling_frequency"): str(rate)}
+
+
+STRAYS: Left = {
+    "unity-gain filter": _filter(20_000_000, 2, [16384] * 4),
+    "state machine": {(*CHIP, "ensm_mode"): "alert"},
+    "calibration mode": {(*CHIP, "calib_mode"): "manual"},
+    "loopback": {(*DEBUG, "loopback"): "1"},
+    "test tone": {(*DEBUG, "bist_tone"): "1 0 0 0"},
+    "test pattern": {(*DEBUG, "bist_prbs"): "1"},
+    "tx port": {(*TX, "rf_port_select"): "B"},
+    "rx port": {(*RX, "rf_port_select"): "B_BALANCED"},
+    "external tx oscillator": {(*TX_LO, "external"): "1"},
+    "external rx oscillator": {(*RX_LO, "external"): "1"},
+    "rx power-down": {(*RX_LO, "powerdown"): "1"},
+    "tx oscillator in band": {(*TX_LO, "frequency"): "2405000000", (*TX, "hardwaregain"): "0"},
+    "interpolator": {(DAC, "OUTPUT", "voltage0", "sampling_frequency"): "an eighth"},
+    "decimator": {(ADC, "INPUT", "voltage0", "sampling_frequency"): "an eighth"},
+    **{
+        f"{what} tracking": {(*RX, f"{what}_tracking_en"): "0"}
+        for what in ("quadrature", "rf_dc_offset", "bb_dc_offset")
+    },
+    **{
+        f"{side} {what} {k}": {(*converter, f"voltage{k}", f"calib{what}"): value}
+        for side, converter in (("tx", (DAC, "OUTPUT")), ("rx", (ADC, "INPUT")))
+        for what, value in (("scale", "1.9"), ("phase", "0.2"), ("bias", "200"))
+        for k in range(2)
+        if (side, what) != ("tx", "bias")
+    },
+}
+CORRECTIONS: Left = {
+    "crystal": {(*CHIP, "xo_correction"): "40007000"},
+    "external lna": {(*DEBUG, "adi,elna-gain-mdB"): "3000"},
+}
+
+
 def power_up() -> dict[Key, str]:
     rate = {"sampling_frequency": "30720000"}
-    oscillator = {"powerdown": "0", "frequency_available": "[325000000 1 3800000000]"}
+    oscillator = {
+        "powerdown": "0",
+        "external": "0",
+        "frequency_available": "[325000000 1 3800000000]",
+    }
     converter = rate | {
         "sampling_frequency_available": "[2083333 1 61440000]",
         "rf_bandwidth": "18000000",
@@ -41,6 +92,10 @@ def power_up() -> dict[Key, str]:
         (PHY, "OUTPUT", "altvoltage1"): oscillator | {"frequency": "2450000000"},
         (PHY, "INPUT", "voltage0"): converter
         | {
+            "rf_port_select": "A_BALANCED",
+            "quadrature_tracking_en": "1",
+            "rf_dc_offset_tracking_en": "1",
+            "bb_dc_offset_tracking_en": "1",
             "gain_control_mode": "slow_attack",
             "gain_control_mode_available": "manual fast_attack slow_attack hybrid",
             "hardwaregain": "71.000000 dB",
@@ -49,6 +104,7 @@ def power_up() -> dict[Key, str]:
         },
         (PHY, "OUTPUT", "voltage0"): converter
         | {
+            "rf_port_select": "A",
             "hardwaregain": "-10.000000 dB",
             "hardwaregain_available": "[-89.750000 0.250000 0.000000]",
             "rf_bandwidth_available": "[200000 1 40000000]",
@@ -56,12 +112,20 @@ def power_up() -> dict[Key, str]:
         (PHY, "INPUT", "out"): {"voltage_filter_fir_en": "0"},
         (PHY, "", ""): {
             "filter_fir_config": "FIR Rx: 0,0 Tx: 0,0",
+            "ensm_mode": "fdd",
+            "calib_mode": "auto",
+            "xo_correction": "40000159",
+            "xo_correction_available": "[39992159 1 40008159]",
             "tx_path_rates": path_rates(30_720_000),
         },
-        (PHY, "DEBUG", ""): {"loopback": "0"},
+        (PHY, "DEBUG", ""): dict.fromkeys(
+            ("loopback", "bist_tone", "bist_prbs", "adi,elna-gain-mdB"), "0"
+        ),
     }
     for k in range(2):
-        groups[DAC, "OUTPUT", f"voltage{k}"] = groups[ADC, "INPUT", f"voltage{k}"] = rate
+        trim = rate | {"calibscale": "1.000000", "calibphase": "0.000000"}
+        groups[DAC, "OUTPUT", f"voltage{k}"] = trim
+        groups[ADC, "INPUT", f"voltage{k}"] = trim | {"calibbias": "0"}
     for k in range(4):
         groups[DAC, "OUTPUT", f"altvoltage{k}"] = {"raw": "1", "scale": "0.000000"}
     return {(*at, name): value for at, group in groups.items() for name, value in group.items()}

@@ -2,14 +2,22 @@
 
 from typing import Any
 
-from instruments.emulators.analyzer import LONGEST_RECORD, SHARED, AnalyzerEmulator, as_text
-from instruments.emulators.scpi import (
+from instruments.emulators.analyzer import (
+    CORRECTIONS,
+    LONGEST_RECORD,
+    SHARED,
+    STRAYS,
+    AnalyzerEmulator,
+    as_text,
+)
+from instruments.emulators.scpi import Handler
+from instruments.emulators.scpi_values import (
     Choice,
-    Handler,
     Number,
     Numbers,
     Rejected,
     Settings,
+    Switch,
     quoted,
 )
 
@@ -32,10 +40,43 @@ class RohdeSchwarzAnalyzerEmulator(AnalyzerEmulator):
         "acp offset": ("[:SENSe]:POWer:ACHannel:SPACing[:ACHannel]", Number(14e3, 100, 2e9)),
         "acp mode": ("[:SENSe]:POWer:ACHannel:MODE", Choice("RELative|ABSolute")),
     }
+    strays = STRAYS | {
+        "input": (":INPut#:SELect", Choice("RF|AIQ|FIQ"), "AIQ"),
+        "manual attenuation": (":INPut#:ATTenuation:AUTO", Switch(True), False),
+        "preamplifier": (":INPut#:GAIN:STATe", Switch(False), True),
+        "swap": ("[:SENSe]:SWAPiq", Switch(False), True),
+        "iq average": (":TRACe:IQ:AVERage[:STATe]", Switch(False), True),
+        "iq gate": (":TRACe:IQ:EGATe[:STATe]", Switch(False), True),
+        "linear axis": (":DISPlay[:WINDow#]:TRACe#:Y:SPACing", Choice("LOGarithmic|LINear"), "LIN"),
+        "hold": (":DISPlay[:WINDow#]:TRACe#:MODE", Choice("WRITe|MAXHold"), "MAXH"),
+        "mathematics": (":CALCulate#:MATH:STATe", Switch(False), True),
+        "noise correction": ("[:SENSe]:POWer:NCORrection", Switch(False), True),
+        "acp carrier filter": (
+            "[:SENSe]:POWer:ACHannel:FILTer[:STATe]:CHANnel#",
+            Switch(False),
+            True,
+        ),
+        "acp filter": ("[:SENSe]:POWer:ACHannel:FILTer[:STATe]:ACHannel", Switch(False), True),
+    }
+    corrections = CORRECTIONS | {
+        "table": ("[:SENSe]:CORRection:TRANsducer[:STATe]", Switch(False), True),
+        "response": ("[:SENSe]:CORRection:FRESponse:USER:STATe", Switch(False), True),
+        "external preamplifier": (":INPut#:EGAin[:STATe]", Switch(False), True),
+        "impedance": (":INPut#:IMPedance", Number(50, 50, 75), 75.0),
+        "mixer": ("[:SENSe]:MIXer[:STATe]", Switch(False), True),
+    }
 
     @property
-    def full_scale_dbm(self) -> float:
-        return self.values["reference"] + 1.0
+    def range_dbm(self) -> float:
+        return self.values["reference"] - self.values["offset"] + 1.0
+
+    def _correction_db(self) -> float:
+        return super()._correction_db() + self.values["offset"]
+
+    def leave(self, name: str) -> None:
+        super().leave(name)
+        for channel in self._channels.values():
+            channel[name] = self.values[name]
 
     @property
     def _in_iq(self) -> bool:
@@ -52,6 +93,9 @@ class RohdeSchwarzAnalyzerEmulator(AnalyzerEmulator):
             ":INSTrument:LIST?": lambda _: ",".join(
                 f"'{'SANALYZER' if name == 'Spectrum' else 'IQ'}','{name}'"
                 for name in self._channels
+            ),
+            "[:SENSe]:CORRection:TRANsducer:ACTive?": lambda _: (
+                "'CABLE'" if self.values["table"] else "''"
             ),
             ":INITiate[:IMMediate]": self._measure,
             ":TRACe:IQ:BWIDth?": lambda _: f"{self._usable_hz():.12g}",
@@ -76,7 +120,9 @@ class RohdeSchwarzAnalyzerEmulator(AnalyzerEmulator):
         name = quoted(rest.strip())[0]
         if kind.strip().upper() != "IQ" or name in self._channels:
             raise Rejected(-224)
+        inherited = {key: self.values[key] for key in self.strays | self.corrections}
         super().preset()
+        self.values |= inherited
         self._channels[name], self._results = self.values, {}
 
     def _select(self, text: str) -> None:
@@ -96,9 +142,15 @@ class RohdeSchwarzAnalyzerEmulator(AnalyzerEmulator):
     def _measure(self, _: str) -> None:
         values = self.values
         if self._in_iq:
-            record = self._record(values["iq rate"], self._usable_hz(), int(values["iq length"]))
-            self._results = {"volts": record.reshape(-1, 2) * 0.223607}  # RMS volts
+            self._await_trigger("trigger", "iq gate")
+            setup = values["iq rate"], self._usable_hz(), int(values["iq length"])
+            record = self._record(*setup)
+            if values["iq average"]:
+                record = (record + self._record(*setup)) / 2
+            pairs = record.reshape(-1, 2)[:, :: -1 if values["swap"] else 1]
+            self._results = {"volts": pairs * 0.223607}  # RMS volts
             return
+        self._await_trigger("trigger", "gate")
         receiver = self._begin()
         self._results = {"trace": self._swept(receiver, values["detector"] == "RMS")}
         if values["acp function"] == "ACP":

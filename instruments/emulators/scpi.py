@@ -3,11 +3,11 @@
 import functools
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from instruments.emulators.faults import Faults
 from instruments.emulators.path import RfPath
+from instruments.emulators.scpi_values import Leavable, Rejected, Settings, short_form
 from instruments.emulators.server import (
     LONGEST_LINE,
     Client,
@@ -32,88 +32,9 @@ _ERRORS = {
     -240: "Hardware error",
     -256: "File name not found",
     -350: "Queue overflow",
+    780: "Input Overload;ADC over range",
+    1780: "Input Overload;ADC over range (cleared)",
 }
-_UNITS = {"GHZ": 1e9, "MHZ": 1e6, "KHZ": 1e3, "MS": 1e-3, "US": 1e-6}
-_UNITS |= dict.fromkeys(("", "HZ", "S", "DB", "DBM"), 1.0)
-
-
-class Rejected(Exception):
-    """Its one argument is the number to put in the error queue."""
-
-
-@dataclass(frozen=True)
-class Number:
-    preset: float
-    low: float
-    high: float
-    step: float = 0.0
-
-    def parse(self, text: str) -> float:
-        found = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:E[-+]?\d+)?) *([A-Z]*)", text.upper())
-        if not found or found[2] not in _UNITS:
-            raise Rejected(-104)
-        value = float(found[1]) * _UNITS[found[2]]
-        if not self.low <= value <= self.high:
-            raise Rejected(-222)
-        return round(value / self.step) * self.step if self.step else value
-
-    def show(self, value: float) -> str:
-        return f"{value:+.12E}"
-
-
-@dataclass(frozen=True)
-class Switch:
-    preset: bool
-
-    def parse(self, text: str) -> bool:
-        if text.upper() not in ("0", "1", "OFF", "ON"):
-            raise Rejected(-224)
-        return text.upper() in ("1", "ON")
-
-    def show(self, value: bool) -> str:
-        return str(int(value))
-
-
-@dataclass(frozen=True)
-class Choice:
-    """One of some mnemonics, such as "NORMal|SWAPped". The first is the preset."""
-
-    words: str
-
-    @property
-    def preset(self) -> str:
-        return _short(self.words.split("|")[0])
-
-    def parse(self, text: str) -> str:
-        for word in self.words.split("|"):
-            if text.upper().replace(" ", "") in (word.upper(), _short(word)):
-                return _short(word)
-        raise Rejected(-224)
-
-    def show(self, value: str) -> str:
-        return value
-
-
-@dataclass(frozen=True)
-class Numbers:
-    """A list of six. Values left out keep their presets."""
-
-    each: Number
-
-    @property
-    def preset(self) -> tuple[float, ...]:
-        return (self.each.preset,) * 6
-
-    def parse(self, text: str) -> tuple[float, ...]:
-        values = tuple(self.each.parse(part.strip()) for part in text.split(","))
-        return (values + self.preset)[:6]
-
-    def show(self, value: tuple[float, ...]) -> str:
-        return ",".join(map(self.each.show, value))
-
-
-Settings = dict[str, tuple[str, Number | Switch | Choice | Numbers]]
-"""For each name, a header as a manual prints it, and the values that it takes."""
 
 
 class ScpiEmulator(Emulator):
@@ -121,13 +42,22 @@ class ScpiEmulator(Emulator):
     identity: ClassVar[str]
     no_error: ClassVar[str]
     settings: Settings
+    strays: Leavable
+    corrections: Leavable
 
     def __init__(self, path: RfPath, faults: Faults | None = None) -> None:
         super().__init__(path, faults)
+        leavable = self.strays | self.corrections
+        self.settings = self.settings | {name: row[:2] for name, row in leavable.items()}
+        self.lacks: set[str] = set()
+        """Settings to do without, as an instrument would that lacks their options."""
+        self.drops_whole_message = False
+        """Set this to give no reply at all to a message of which a part is rejected."""
         self.values: dict[str, Any] = {}
         self.errors: list[int] = []
         self.block_terminator = True
         self._payload: bytes | None = None
+        self._forms = tuple(form for form, _ in self.settings.values())
         self._handlers: dict[str, Handler] = {
             "*IDN?": lambda _: self.identity,
             "*OPC?": lambda _: "1",
@@ -146,6 +76,21 @@ class ScpiEmulator(Emulator):
 
     def preset(self) -> None:
         self.values = {name: kind.preset for name, (_, kind) in self.settings.items()}
+
+    def leave(self, name: str) -> None:
+        if name not in self.lacks:
+            self.values[name] = (self.strays | self.corrections)[name][2]
+
+    def is_off_preset(self, *names: str) -> bool:
+        """Whether any of these is. One that this instrument does not have is not."""
+        known = self.settings
+        return any(name in known and self.values[name] != known[name][1].preset for name in names)
+
+    def parse(self, name: str, text: str) -> Any:
+        return self.settings[name][1].parse(text)
+
+    def reported(self, name: str) -> Any:
+        return self.values[name]
 
     def assign(self, name: str, value: Any) -> None:
         """Take a value that is in range, or raise Rejected."""
@@ -191,6 +136,8 @@ class ScpiEmulator(Emulator):
                 result = self._dispatch(header, arguments.strip())
             except Rejected as rejection:
                 self.queue(rejection.args[0])
+                if self.drops_whole_message:
+                    replies.clear()
                 break
             if isinstance(result, bytes):
                 data = result[: len(result) // 16 * 8] if short else result
@@ -220,35 +167,25 @@ class ScpiEmulator(Emulator):
 
     def _dispatch(self, header: str, arguments: str) -> str | bytes | None:
         asks = header.endswith("?")
-        for form, handler in self._handlers.items():
-            if _matcher(form).fullmatch(header):
-                result = handler(arguments)
-                break
+        result = None
+        if form := _form_of(header.upper(), tuple(self._handlers)):
+            result = self._handlers[form](arguments)
         else:
-            for name, (form, kind) in self.settings.items():
-                if _matcher(form).fullmatch(header.removesuffix("?")):
-                    if asks:
-                        return kind.show(self.values[name])
-                    self.assign(name, kind.parse(arguments))
-                    result = None
-                    break
-            else:
+            form = _form_of(header.upper().removesuffix("?"), self._forms)
+            name = list(self.settings)[self._forms.index(form)] if form else None
+            if name is None or name in self.lacks:
                 raise Rejected(-113)
+            if asks:
+                return self.settings[name][1].show(self.reported(name))
+            self.assign(name, self.parse(name, arguments))
         if not asks:
             self.changed()
         return result
 
 
-def quoted(text: str) -> tuple[str, str]:
-    """The string that the arguments start with, and what follows its comma."""
-    found = re.fullmatch(r"""(['"])(.*?)\1\s*(?:,(.*))?""", text)
-    if not found:
-        raise Rejected(-104)
-    return found[2], (found[3] or "").strip()
-
-
-def _short(word: str) -> str:
-    return re.sub("[a-z]", "", word)
+@functools.lru_cache(4096)
+def _form_of(header: str, forms: tuple[str, ...]) -> str | None:
+    return next((form for form in forms if _matcher(form).fullmatch(header)), None)
 
 
 @functools.cache
@@ -257,6 +194,6 @@ def _matcher(form: str) -> re.Pattern[str]:
     marks = {"[": "(?:", "]": ")?", "#": "1?", "?": r"\?", "*": r"\*"}
 
     def translate(found: re.Match[str]) -> str:
-        return marks.get(found[0]) or f"(?:{_short(found[0])}|{found[0]})"
+        return marks.get(found[0]) or f"(?:{short_form(found[0])}|{found[0]})"
 
     return re.compile(re.sub(r"[A-Za-z]+|[][#?*]", translate, form), re.IGNORECASE)

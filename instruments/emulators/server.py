@@ -3,9 +3,10 @@
 import socket
 import threading
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, BinaryIO, ClassVar, Self
+from typing import Any, BinaryIO, ClassVar, Protocol, Self
 
 from instruments import own_emulators
 from instruments.emulators.faults import Faults, Message
@@ -34,6 +35,15 @@ class Reply:
     is_block: bool = False
 
 
+class Front(Protocol):
+    """A protocol that carries an emulator's messages."""
+
+    address_form: str
+
+    def serve(self, emulator: "Emulator", client: Client) -> None:
+        """Pass each message to `emulator.answer`, until the connection ends."""
+
+
 class Emulator(ABC):
     """Serves on a free port of 127.0.0.1 for the length of a `with` block.
 
@@ -42,6 +52,10 @@ class Emulator(ABC):
 
     name: ClassVar[str]
     address_form: ClassVar[str]
+    strays: Mapping[str, Any]
+    """Settings that the last user may have left, and that are anyone's to change."""
+    corrections: Mapping[str, Any]
+    """Those that describe that user's bench, such as a correction table."""
     clock_ppm: float
     """Error of its reference, which moves its carrier and its sample clock alike."""
 
@@ -49,6 +63,8 @@ class Emulator(ABC):
         self.path = path
         self.faults = faults or Faults()
         self.address = ""
+        self.front: Front | None = None
+        """Set this before serving, to speak through another protocol than a plain socket."""
         self._busy = threading.Lock()
         self._stopping = threading.Event()
         self._vanished = False
@@ -66,15 +82,24 @@ class Emulator(ABC):
     def reject(self, request: Request) -> Reply:
         """Fail it as a hardware fault would."""
 
+    @abstractmethod
+    def leave(self, name: str) -> None:
+        """Leave one of `strays` or `corrections` wrong."""
+
     def hung_up(self, client: Client) -> None:
         """Undo whatever lasts only as long as a connection."""
         client.state.clear()
+
+    def await_idle(self) -> None:
+        """Return once the message in hand, if any, has been carried out and answered."""
+        with self._busy:
+            pass
 
     def __enter__(self) -> Self:
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._listener.settimeout(0.1)
         self.port: int = self._listener.getsockname()[1]
-        self.address = self.address_form.format(port=self.port)
+        self.address = (self.front or self).address_form.format(port=self.port)
         self._stopping.clear()
         self._acceptor = threading.Thread(target=self._accept, name=self.name, daemon=True)
         self._acceptor.start()
@@ -106,8 +131,10 @@ class Emulator(ABC):
         try:
             with suppress(OSError, EOFError):
                 client.connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                while not self._vanished:
-                    self._answer(client, self.read(client))
+                if self.front and not self._vanished:
+                    self.front.serve(self, client)
+                while not (self.front or self._vanished):
+                    self.answer(client, self.read(client), client.connection.sendall)
         finally:
             with self._busy:
                 if not self._vanished:
@@ -116,7 +143,18 @@ class Emulator(ABC):
             client.connection.close()
             del self._clients[client]
 
-    def _answer(self, client: Client, request: Request) -> None:
+    def answer(
+        self,
+        client: Client,
+        request: Request,
+        send: Callable[[bytes], object],
+        *,
+        queue: bool = False,
+    ) -> None:
+        """Carry out one message, or suffer its fault. Raises EOFError to hang up.
+
+        With `queue`, `send` cannot block, and is done before the instrument falls idle.
+        """
         message = Message(self.name, request.text)
         fault = self.faults.meet(message)
         self._vanished |= fault == "vanish"
@@ -130,11 +168,13 @@ class Emulator(ABC):
                     reply = self.reject(request)
                 else:
                     reply = self.execute(request, client, short=fault == "short")
-            message.replied = bool(reply.data)
-            message.carried_data = reply.is_block or len(request.payload or b"") >= 64
-            data = reply.data[: len(reply.data) // 2] if fault == "torn" else reply.data
-            if data:
-                client.connection.sendall(data)
+                message.replied = bool(reply.data)
+                message.carried_data = reply.is_block or len(request.payload or b"") >= 64
+                data = reply.data[: len(reply.data) // 2] if fault == "torn" else reply.data
+                if data and queue:
+                    send(data)
+            if data and not queue:
+                send(data)
         if fault in ("silence", "torn"):
             while client.stream.read(1 << 12):
                 pass

@@ -40,7 +40,7 @@ _OUTPUT_LOSS_DB = {"pluto": 35.0, "keysight": 10.0, "rs": 10.0}
 
 
 def limits_of(settings: HardwareSettings) -> Limits:
-    return Limits(**{field.name: getattr(settings, field.name) for field in fields(Limits)})
+    return Limits(**settings.model_dump(include={field.name for field in fields(Limits)}))
 
 
 def drivers(settings: HardwareSettings, log: ExchangeLog | None = None) -> tuple[Source, Analyzer]:

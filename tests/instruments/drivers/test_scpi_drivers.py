@@ -53,24 +53,22 @@ def test_the_exchange_with_a_keysight_generator(wired, tones):
     assert [text[:50] for text in sent] == [
         "*CLS",
         ":OUTP OFF",
+        ":POW:ALC OFF",
+        ":POW:ALC:SEAR:REF RMS",
         ":OUTP:MOD OFF",
         ":RAD:ARB:STAT OFF",
         ':MMEM:DATA "WFM1:UWOFDM_TESTBENCH",',
-        ':RAD:ARB:HEAD:RMS "WFM1:UWOFDM_TESTBENCH",' + sent[5][42:50],
+        ':RAD:ARB:HEAD:RMS "WFM1:UWOFDM_TESTBENCH",' + sent[7][42:50],
         ':RAD:ARB:WAV "WFM1:UWOFDM_TESTBENCH"',
         ":RAD:ARB:SCL:RATE 20000000",
-        ":RAD:ARB:RSC 70",
         ":FREQ 2400000000",
-        ":POW:ALC OFF",
         ":POW -20",
         ":RAD:ARB:STAT ON",
         ":OUTP:MOD ON",
-        ":POW:ALC:SEAR:REF RMS",
-        ":POW:ALC:SEAR ONCE",
         ":OUTP ON",
         ":OUTP OFF",
     ]
-    assert float(sent[5].partition(",")[2]) == pytest.approx(1, abs=1e-4)
+    assert float(sent[7].partition(",")[2]) == pytest.approx(1, abs=1e-4)
 
 
 @pytest.mark.parametrize(
