@@ -43,7 +43,9 @@ class Interlock:
         analyzer: Analyzer | None = None,
     ) -> None:
         """Given the `analyzer`, it also keeps to its damage level and refuses its corrections."""
-        damage_dbm = analyzer.capabilities(_ANY_RATE_HZ).damage_dbm if analyzer else math.inf
+        damage_dbm = (
+            analyzer.capabilities(_ANY_RATE_HZ).damage_dbm if analyzer is not None else math.inf
+        )
         if damage_dbm < limits.analyzer_limit[0]:
             limits = replace(limits, analyzer_damage_dbm=damage_dbm)
         self._uninspected = analyzer
@@ -154,7 +156,7 @@ class Interlock:
     def _inspect_analyzer(self) -> None:
         """Its driver would refuse too, but only after a Pluto's tones or in a later mode."""
         analyzer = self._uninspected
-        if analyzer and isinstance(analyzer, Inspectable):
+        if analyzer is not None and isinstance(analyzer, Inspectable):
             theirs = [leftover for leftover in analyzer.leftovers() if leftover.users]
             if theirs:
                 raise InstrumentError(f"The analyzer at {analyzer.address} {refusal(theirs)}")

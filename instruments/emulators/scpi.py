@@ -126,7 +126,8 @@ class ScpiEmulator(Emulator):
 
     def execute(self, request: Request, client: Client, *, short: bool) -> Reply:
         self._payload = None if short else request.payload
-        replies, is_block, branch = [], False, ""
+        replies: list[bytes] = []
+        is_block, branch = False, ""
         for unit in re.findall(r"""(?:[^;'"]|'[^']*'|"[^"]*")+""", request.text):
             header, _, arguments = unit.strip().replace("\t", " ").partition(" ")
             if not header.startswith("*"):
