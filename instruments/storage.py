@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -51,9 +52,28 @@ def read_text(path: Path, limit_bytes: int) -> str:
         text = _decode(data)
     except UnicodeError as error:
         raise InputError(f"{path} is damaged or is not text. Save it again as UTF-8.") from error
+    if "\0" in text:  # some analyzers end or pad a field with them; a long run is lost data
+        text = re.sub(r"(?<!\0)\0{1,64}(?=[\t\r\n,;\"])", "", text.rstrip("\0"))
     if "\0" in text:
         raise InputError(f"{path} holds binary data where text was expected. Check the file.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def holds_text(path: Path) -> bool:
+    """Whether a file begins as lines of text, in any encoding that `read_text` takes."""
+    try:
+        with path.open("rb") as file:
+            whole = _decode(file.read(1 << 14))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except UnicodeError:
+        return False
+    text = whole.replace("\0", "")
+    controls = len(re.findall(r"[\x01-\x08\x0e-\x1f\x7f]", text))
+    digits = len(re.findall("[0-9]", text))
+    plain = len(text.encode("ascii", "ignore")) > 0.95 * len(text) or digits > 0.2 * len(text)
+    lines = "\n" in text or "\r" in text
+    return plain and lines and controls <= 1 + len(text) / 200 and len(text) > len(whole) / 2
 
 
 def _decode(data: bytes) -> str:

@@ -1,6 +1,8 @@
 """Size limits, and the checks on numbers and sample bytes that every reader shares."""
 
 import math
+import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,10 +13,14 @@ MAX_SAMPLES = 50_000_000
 MAX_BINARY_BYTES = 1_000_000_000
 MAX_TEXT_BYTES = 200_000_000
 MAX_METADATA_BYTES = 20_000_000
+MAX_VARIABLES = 10_000
 MAX_MAGNITUDE = 1e18  # the square still fits single precision
 
 COPY_AGAIN = "Copy or save the file again."
-REAL_NOTE = "The file holds real samples, so Q is zero and the spectrum is symmetric."
+REAL_NOTE = (
+    "The file holds real samples, so Q is zero and the spectrum is symmetric. If they are only "
+    "the I of a signal, its figures are wrong: give both halves, as in i.txt,q.txt."
+)
 
 
 def check_count(count: int) -> None:
@@ -22,6 +28,17 @@ def check_count(count: int) -> None:
     if count > MAX_SAMPLES:
         raise InputError(
             f"{count:,} samples are over the limit of {MAX_SAMPLES:,}. Use a shorter waveform."
+        )
+
+
+def check_expansion(variables: int, size_bytes: int) -> None:
+    """Refuse a container with too many arrays, or too much in them once decompressed."""
+    if variables > MAX_VARIABLES:
+        raise InputError(f"It has over {MAX_VARIABLES:,} variables. Save only the recording.")
+    if size_bytes > MAX_BINARY_BYTES:
+        raise InputError(
+            f"It expands past the limit of {MAX_BINARY_BYTES / 1e6:,.0f} MB. "
+            "Save a shorter recording."
         )
 
 
@@ -76,6 +93,26 @@ def positive(value: object, name: str) -> float:
     if not 1e-30 <= result <= 1e30:
         raise InputError(f"{name} should be a positive number, not {value!r:.40}. {COPY_AGAIN}")
     return result
+
+
+def place(name: str, names: Sequence[str], what: str = "column") -> int:
+    """The index of `name`: as spelt, else but for case, marks and unit, else as a count from 1."""
+    for form in ("$^", r"[\W_]", r"[(\[].*|[\W_]"):
+        wanted, *known = (
+            re.sub(form, "", n if form == "$^" else n.lower()) for n in (name, *names)
+        )
+        if wanted and known.count(wanted) == 1:
+            return known.index(wanted)
+    if "column" in what and re.fullmatch("[0-9]{1,9}", name) and 1 <= int(name) <= len(names):
+        return int(name) - 1
+    choices = [n or str(index + 1) for index, n in enumerate(names)]
+    raise InputError(f"It has no one {what} {name!r:.40}. Give one of: {listed(choices)}.")
+
+
+def listed(items: Sequence[str], most: int = 12) -> str:
+    """Items for a message, which stays short however many or long they are."""
+    more = [f"and {len(items) - most:,} more"] * (len(items) > most)
+    return "; ".join([f"{item:.60}" for item in items[:most]] + more)
 
 
 def unpack(data: bytes | memoryview, dtype: str, width: int) -> Array:

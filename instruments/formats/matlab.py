@@ -18,32 +18,61 @@ from instruments.errors import InputError
 from instruments.formats import fields
 from instruments.waveform import Array
 
-MAX_VARIABLES = 10_000
-
 _STORAGE = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8"}
 _STORAGE[13] = "u8"
 _MATRIX, _COMPRESSED, _COMPLEX_FLAG = 14, 15, 0x800
-_NUMERIC_CLASSES = range(6, 16)
+_STRUCTURE, _NUMERIC_CLASSES = 2, range(6, 16)
+_MAX_DEPTH = 8
 _DAMAGED = f"It is truncated, damaged or not a MATLAB file. {fields.COPY_AGAIN}"
 
 
 def read_variables(data: bytes) -> dict[str, Array]:
-    """Numeric arrays by name. Text, cells and structures are passed over."""
-    if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise InputError(
-            "It is an HDF5 (version 7.3) MATLAB file, which is not supported. "
-            "Save it as a level 5 file: save(..., '-v7') in MATLAB."
-        )
+    """Numeric arrays by name, as `a.b` within a structure. Text and cells are passed over."""
+    if data.startswith(b"MATLAB 7.3") or b"\x89HDF" in (data[:4], data[512:516]):
+        return _hdf5(data)
     if 0 in data[:4]:
         return _level_4(data)
     if (order := {b"IM": "<", b"MI": ">"}.get(data[126:128])) is None:
         raise InputError(_DAMAGED)
     try:
-        return dict(_level_5(memoryview(data)[128:], order))
+        variables = dict(islice(_level_5(memoryview(data)[128:], order), fields.MAX_VARIABLES + 1))
     except InputError:
         raise
     except (struct.error, zlib.error, ValueError, KeyError, IndexError) as error:
         raise InputError(_DAMAGED) from error
+    fields.check_expansion(len(variables), 0)
+    return variables
+
+
+def _hdf5(data: bytes) -> dict[str, Array]:
+    """Version 7.3. Only what the file itself stores is read, never a link or outside data."""
+    import h5py
+
+    variables: dict[str, Array] = {}
+    size = 0
+
+    def visit(name: str, item: object) -> None:
+        nonlocal size
+        if name.startswith("#") or not isinstance(item, h5py.Dataset) or not item.size:
+            return
+        halves = item.dtype.names == ("real", "imag")
+        text = item.attrs.get("MATLAB_class") in (b"char", "char") or "MATLAB_empty" in item.attrs
+        if text or item.external or item.is_virtual or not (halves or item.dtype.kind in "iufc"):
+            return
+        fields.check_expansion(len(variables), size := size + item.nbytes)
+        array = np.asarray(item)
+        if halves:
+            array = fields.combine(array["real"].ravel(), array["imag"].ravel()).reshape(item.shape)
+        variables[name.replace("/", ".")] = array.T if "MATLAB_class" in item.attrs else array
+
+    try:
+        with h5py.File(io.BytesIO(data), "r") as file:
+            file.visititems(visit)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(_DAMAGED) from error
+    return variables
 
 
 def _level_4(data: bytes) -> dict[str, Array]:
@@ -59,17 +88,12 @@ def _level_4(data: bytes) -> dict[str, Array]:
 
 
 def _level_5(data: memoryview, order: str) -> Iterator[tuple[str, Array]]:
-    room = fields.MAX_BINARY_BYTES
-    for count, (kind, body) in enumerate(_elements(data, order)):
-        if count == MAX_VARIABLES:
-            raise InputError(f"It has over {MAX_VARIABLES:,} variables. Save only the recording.")
+    expanded = 0
+    for count, (kind, body) in enumerate(_elements(data, order), 1):
+        fields.check_expansion(count, 0)
         if kind == _COMPRESSED:
             _, size = struct.unpack(order + "II", zlib.decompressobj().decompress(body[:4096], 8))
-            if (room := room - size) < 0:
-                raise InputError(
-                    f"It expands past the limit of {fields.MAX_BINARY_BYTES / 1e6:,.0f} MB. "
-                    "Save a shorter recording."
-                )
+            fields.check_expansion(count, expanded := expanded + size)
             stream = zlib.decompressobj()
             inflated = stream.decompress(body, size + 16)
             if not stream.eof:
@@ -77,8 +101,7 @@ def _level_5(data: memoryview, order: str) -> Iterator[tuple[str, Array]]:
             kind, body = next(_elements(memoryview(inflated), order))
         if kind != _MATRIX:
             raise InputError(_DAMAGED)
-        if body and (variable := _matrix(body, order)):
-            yield variable
+        yield from _matrix(body, order)
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
@@ -97,15 +120,27 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
         position = following
 
 
-def _matrix(body: memoryview, order: str) -> tuple[str, Array] | None:
-    (flags,) = struct.unpack_from(order + "I", body, 8)
-    if flags & 0xFF not in _NUMERIC_CLASSES:
-        return None
-    _, (_, dimensions), (_, name), *stored = islice(_elements(body, order), 5)
+def _matrix(body: memoryview, order: str, *within: str) -> Iterator[tuple[str, Array]]:
+    """An array, or those in a structure. `within` names the structures and field that hold it."""
+    flags = struct.unpack_from(order + "I", body, 8)[0] if body else 0
+    if flags & 0xFF not in (_STRUCTURE, *_NUMERIC_CLASSES) or len(within) > _MAX_DEPTH:
+        return
+    elements = _elements(body, order)
+    _, (_, dimensions), (_, own), *stored = islice(elements, 5)
     shape = np.frombuffer(dimensions[:128], order + "i4").tolist()
+    path = within or (bytes(own).decode("latin-1"),)
+    if flags & 0xFF == _STRUCTURE:
+        (_, width), (_, packed) = stored
+        step = struct.unpack(order + "I", width)[0]
+        keys = [bytes(packed[n : n + step]).split(b"\0")[0] for n in range(0, len(packed), step)]
+        for n, (_, field) in enumerate(islice(elements, fields.MAX_VARIABLES * bool(keys))):
+            last = path[-1] + f"({n // len(keys) + 1})" * (math.prod(shape) > 1)
+            key = keys[n % len(keys)].decode("latin-1")
+            yield from _matrix(field, order, *path[:-1], last, key)
+        return
     parts = [np.frombuffer(content, order + _STORAGE[kind]) for kind, content in stored]
     if any(part.size != math.prod(shape) for part in parts):
         raise InputError(_DAMAGED)
     fields.check_count(parts[0].size)
     array = fields.combine(parts[0], parts[1]) if flags & _COMPLEX_FLAG else parts[0]
-    return bytes(name).decode("latin-1"), array.reshape(shape, order="F")
+    yield ".".join(path), array.reshape(shape, order="F")

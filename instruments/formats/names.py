@@ -1,6 +1,9 @@
 """What a file's name says about its format."""
 
-from os import PathLike
+import re
+from collections.abc import Iterator
+from itertools import islice, product
+from os import PathLike, fspath
 from pathlib import Path
 
 from instruments.errors import InputError
@@ -9,7 +12,25 @@ FilePath = str | PathLike[str]
 
 PAIR = (".sigmf-meta", ".sigmf-data")
 WRITABLE = (".wv", ".bin", ".iq.tar", *PAIR, ".sigmf", ".mat", ".cf32", ".csv", ".npy")
-READABLE = (*WRITABLE, ".iqw", ".cfile", ".fc32", ".txt", ".tsv", ".dat", ".tar")
+TEXT = (".csv", ".txt", ".tsv", ".asc", ".prn")
+BARE = (".bin", ".raw", ".iq")
+SAMPLE_TYPES = {  # URH's names count the bits of I and Q together
+    f".{ending}": endings.split()[0]
+    for endings in (
+        "cu8 complex16u",
+        "cs8 sc8 ci8 complex16s",
+        "cs16 sc16 ci16 c16 complex32s",
+        "cu16 complex32u",
+        "cs32 sc32",
+        "cf32 fc32 cfile complex",
+        "cf64 fc64",
+    )
+    for ending in endings.split()
+}
+_OTHERS = (".iqw", ".wav", ".npz", ".h5", ".hdf5", ".dat", ".tar")
+READABLE = tuple(dict.fromkeys((*WRITABLE, *TEXT, *SAMPLE_TYPES, *BARE, *_OTHERS)))
+
+Part = tuple[Path, str | None]
 
 
 def extension(path: Path, known: tuple[str, ...]) -> str:
@@ -21,6 +42,46 @@ def extension(path: Path, known: tuple[str, ...]) -> str:
         f"The extension of {path} names no format that can be "
         f"{'written' if known == WRITABLE else 'read'}. Use one of {', '.join(known)}."
     )
+
+
+def parts(argument: FilePath) -> list[Part]:
+    """The file and the variable or column in FILE or FILE:NAME, or both such in I,Q.
+
+    A name is cut only just after an extension, so never at a drive letter, and a reading whose
+    files exist goes before one that cuts more.
+    """
+    text = fspath(argument)
+    readings: list[list[Part]] = [[(Path(text), None)], *_pairs(text)]
+    readings += [[part] for part in _named(text)]
+    whole = (r for r in readings if all(exists(path) for path, _ in r))
+    partly = (r for r in readings[1:] if any(exists(path) for path, _ in r))
+    return next(whole, None) or next(partly, readings[0])
+
+
+def exists(path: Path) -> bool:
+    """Like `Path.exists`, but a name that the system cannot hold does not exist."""
+    try:
+        return path.exists()
+    except OSError:
+        return False
+
+
+def _named(text: str) -> list[Part]:
+    colons = (n for n, sign in enumerate(text[:-1]) if sign == ":")
+    return [(Path(text[:n]), text[n + 1 :]) for n in colons if text[:n].lower().endswith(READABLE)]
+
+
+def _pairs(text: str) -> Iterator[list[Part]]:
+    def ways(half: str) -> list[Part]:
+        whole: list[Part] = [(Path(half), None)] if half.lower().endswith(READABLE) else []
+        return whole + _named(half)
+
+    for comma in islice(re.finditer(", *", text), 20):
+        for first, (path, name) in product(ways(text[: comma.start()]), ways(text[comma.end() :])):
+            if path.parts[0] == "~":  # no shell expands it after a comma
+                path = path.expanduser()
+            beside = first[0].parent / path
+            yield [first, (beside if exists(beside) and len(path.parts) == 1 else path, name)]
 
 
 def paths_for(path: FilePath) -> list[Path]:
@@ -45,9 +106,6 @@ def _halves(path: Path) -> list[Path]:
         letters = zip(ending, suffix, strict=True)
         alike = "".join(new.upper() if old.isupper() else new for old, new in letters)
         names = [path.with_name(stem + text) for text in (alike, suffix, suffix.upper())]
-        try:
-            return next((name for name in names if name.is_file()), names[0])
-        except OSError:
-            return names[0]
+        return next(filter(exists, names), names[0])
 
     return [half(suffix) for suffix in PAIR]

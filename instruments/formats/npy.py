@@ -1,47 +1,36 @@
-"""NumPy `.npy` arrays of numbers. Only the header is interpreted, so nothing is unpickled."""
+"""NumPy `.npy` and `.npz` arrays. Only the header is interpreted, so nothing is unpickled."""
 
 import io
 import math
+import re
 import warnings
+import zipfile
 
 import numpy as np
 from numpy.lib import format as npy_format
 
 from instruments.errors import InputError
 from instruments.formats import fields
-from instruments.formats.raw import pair_up
-from instruments.formats.recording import Recording
 from instruments.waveform import Array
 
 
-def decode(data: bytes, layout: str | None) -> Recording:
-    """Read a complex vector, real I and Q as two columns or rows, or what `layout` says."""
-    array = _array(data).squeeze()
-    is_complex = array.dtype.kind == "c"
-    notes: tuple[str, ...] = ()
-    if is_complex and (array.ndim <= 1 or (array.ndim == 2 and layout == "blocks")):
-        samples = array.astype(np.complex64 if array.itemsize == 8 else np.complex128).reshape(-1)
-    elif not is_complex and array.ndim == 2 and 2 in array.shape:
-        i, q = array.T if array.shape[1] == 2 else array
-        samples = fields.combine(i, q)
-    elif not is_complex and array.ndim == 1 and layout == "real":
-        samples, notes = fields.combine(array), (fields.REAL_NOTE,)
-    elif not is_complex and array.ndim == 1 and layout and array.size % 2 == 0:
-        samples = pair_up(array, layout)
-    else:
-        options = (
-            "--layout blocks if its rows follow each other in time"
-            if is_complex
-            else "--layout interleaved, blocks (every I, then every Q) or real for one row"
-        )
-        raise InputError(
-            f"The layout of a {array.dtype.name} array of shape {array.shape} is ambiguous. "
-            f"Save one complex vector, or pass {options}."
-        )
-    return Recording(samples, format=".npy", notes=notes)
+def decode_archive(data: bytes) -> dict[str, Array]:
+    """The arrays of an `.npz` by name. Any that are not numbers are passed over."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            members = archive.infolist()
+            fields.check_expansion(len(members), sum(member.file_size for member in members))
+            contents = {m.filename.removesuffix(".npy"): archive.read(m) for m in members}
+    except InputError:
+        raise
+    except Exception as error:  # each kind of compression has its own
+        raise InputError(f"It is truncated or is no .npz file. {fields.COPY_AGAIN}") from error
+    numeric = re.compile(rb"'descr': '.[iufc]")
+    return {name: decode(body) for name, body in contents.items() if numeric.search(body[:200])}
 
 
-def _array(data: bytes) -> Array:
+def decode(data: bytes) -> Array:
+    """The array in a `.npy` file."""
     file = io.BytesIO(data)
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -1,4 +1,4 @@
-"""Bare little-endian 32-bit floats: GNU Radio's `.cf32` and R&S's `.iqw`."""
+"""Bare little-endian 32-bit floats: R&S's `.iqw`."""
 
 import math
 
@@ -11,12 +11,6 @@ from instruments.waveform import Array
 
 _LEAST_VALUES = 128
 _ORDERS = {"interleaved": "I and Q interleaved", "blocks": "every I and then every Q"}
-
-
-def decode_cf32(data: bytes) -> Recording:
-    """Read interleaved floats."""
-    pairs = fields.unpack(data, "<f4", 2)
-    return Recording(fields.combine(pairs[:, 0], pairs[:, 1]), format=".cf32")
 
 
 def decode_iqw(data: bytes, layout: str | None) -> Recording:

@@ -12,6 +12,10 @@ from instruments.waveform import Array, Waveform
 Scale = Literal["unknown", "full scale", "volts rms", "volts peak"]
 
 
+class Doubt(str):
+    """A note that the samples may be unsound, which a model made from them keeps."""
+
+
 @dataclass(frozen=True, eq=False)
 class Recording:
     """One row of complex samples, and what their file says about them."""
@@ -27,8 +31,10 @@ class Recording:
     def waveform(self) -> Waveform:
         """The samples with their rate, which must be known."""
         if self.rate_hz is None:
+            why = [note for note in self.notes if "sample rate" in note or "time column" in note]
+            cause = f". {why[0]}" if why else f": this {self.format} file does not hold one."
             raise InputError(
-                f"The sample rate is missing: this {self.format} file does not hold one. "
+                f"The sample rate is missing{cause} "
                 "Pass --rate with the rate in Hz, for example --rate 80e6."
             )
         return Waveform(self.samples, self.rate_hz)
@@ -62,6 +68,8 @@ class Trace:
     detector: str | None = None
     format: str = "trace"
     notes: tuple[str, ...] = ()
+    unit: str = "dBm"
+    """Anything else is a unit in decibels that cannot be turned into dBm, such as dBuV/m."""
 
     @property
     def center_hz(self) -> float:

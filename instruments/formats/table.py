@@ -20,9 +20,8 @@ _TOO_LONG = (
     "Put one sample in each row, or use a binary format."
 )
 _PADDING = SEPARATORS + "\"'\xa0"
-_NUMBER = re.compile(
-    r"[-+−]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+−]?\d+)?|nan|inf(?:inity)?)", re.IGNORECASE
-)
+_REAL = r"(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+−]?\d+)?"
+_NUMBER = re.compile(rf"[-+−]?(?:{_REAL}(?:[-+]{_REAL}j)?|nan|inf(?:inity)?)", re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"\n]*"')
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
@@ -93,7 +92,12 @@ def number_columns(line: str, separator: str) -> tuple[list[int], int]:
 
 
 def read_columns(
-    lines: Sequence[str], start: int, separator: str, columns: Sequence[int], width: int
+    lines: Sequence[str],
+    start: int,
+    separator: str,
+    columns: Sequence[int],
+    width: int,
+    dtype: type = float,
 ) -> Array:
     """The numbers in `columns` of every row from `start`. No row may be wider than `width`."""
     rows = [line for _, line in islice(filled(lines, start), MAX_ROWS + 1)]
@@ -114,12 +118,12 @@ def read_columns(
             f"has more than the {width} columns expected. Correct it; "
             "numbers with decimal commas need semicolons or tabs between them.",
         )
-    table = _parse(rows, columns)
+    table = _parse(rows, columns, dtype)
     if table is None:
         low, high = 0, len(rows)  # bisect, since NumPy's message is not made for parsing
         while high - low > 1:
             middle = (low + high) // 2
-            bad = _parse(rows[low:middle], columns) is None
+            bad = _parse(rows[low:middle], columns, dtype) is None
             low, high = (low, middle) if bad else (middle, high)
         raise refuse(low, "is truncated or has a cell that is not a number. Correct or delete it.")
     if not (finite := np.isfinite(table).all(axis=1)).all():
@@ -177,8 +181,8 @@ def _check_decimal_commas(text: str, separator: str) -> None:
     )
 
 
-def _parse(rows: list[str], columns: Sequence[int]) -> Array | None:
+def _parse(rows: list[str], columns: Sequence[int], dtype: type) -> Array | None:
     try:
-        return np.loadtxt(rows, delimiter="\t", usecols=columns, comments=None, ndmin=2)
+        return np.loadtxt(rows, dtype, delimiter="\t", usecols=columns, comments=None, ndmin=2)
     except ValueError:
         return None

@@ -2,66 +2,91 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 
-import numpy as np
-
 from instruments.errors import InputError
-from instruments.formats import fields, table
+from instruments.formats import fields, table, variables
 from instruments.formats.recording import Recording
+from instruments.formats.variables import role
 from instruments.waveform import Array
 
 _TITLE_LINES = 200
 _REAL = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
-_COMPLEX = re.compile(rf'[ "(]*([-+]?{_REAL}) ?([-+]) ?({_REAL})[ij][ ")]*')
+_COMPLEX = re.compile(rf"\(?(?<![\w.])([-+]?{_REAL}) ?([-+]) ?({_REAL})[ij]\b\)?")
 _INSTRUMENT_FIELD = re.compile(r"\b(XDelta|XDomain|RBW)\b")
-_WORDS = {
-    "i": {"i", "re", "real", "inphase", "idata"},
-    "q": {"q", "im", "imag", "imaginary", "quad", "quadrature", "qdata"},
-    "time": {"t", "time", "times", "timestamp", "seconds"},
-    "other": {"freq", "frequency", "hz", "mhz", "ghz", "db", "dbm", "mag", "magnitude", "abs"}
-    | {"amplitude", "phase", "angle", "power"},
-}
-_SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "ns": 1e-9, "ps": 1e-12}
-_SECONDS |= dict.fromkeys(("us", "µs", "μs"), 1e-6)
 
 
-def decode(lines: Sequence[str], layout: str | None) -> Recording:
-    """Read the columns that the header names, or else those that `layout` or the values show."""
-    if any(map(_COMPLEX.fullmatch, table.head(lines))):
-        lines = [_split_complex(line) for line in lines]
+def decode(lines: Sequence[str], name: str | None, layout: str | None) -> Recording:
+    """Read the column `name`, those that the header names, or those that the values show."""
+    found, notes = arrays(lines, name, layout)
+    if "" in found and found[""].ndim == 2:
+        samples, more = variables.by_position(found[""], layout)
+        return Recording(samples, format="CSV", notes=more + notes)
+    name = None if name is None else ",".join(key for key in found if key.startswith("#"))
+    recording = variables.choose(found, name, layout, "CSV")
+    return replace(recording, notes=recording.notes + notes)
+
+
+def arrays(
+    lines: Sequence[str], name: str | None = None, layout: str | None = None
+) -> tuple[dict[str, Array], tuple[str, ...]]:
+    """The columns that may be signals or time, by name; or all as one array if none has a name.
+
+    With `name`, only time and the one or two columns that it gives, as `#1` and `#2`.
+    """
+    if any(map(_COMPLEX.search, table.head(lines))):
+        lines = [_COMPLEX.sub(r"\1\2\3j", line) for line in lines]
     start = _first_row(lines)
     separator = table.separator_of(lines, start)
-    leading = (table.cells(line, separator) for _, line in islice(table.filled(lines, start), 3))
-    first = max(leading, key=lambda row: sum(map(bool, row)))  # the very first may lack a cell
+    leading = [table.cells(line, separator) for _, line in islice(table.filled(lines, start), 50)]
+    first = max(leading[:3], key=lambda row: sum(map(bool, row)))  # the very first may lack a cell
     above = [line.lstrip("#% ") for line in reversed(lines[:start]) if line.strip('\t;, "')]
     named = _named_header(above, separator, len(first))
-    if named and layout is None:
-        return _by_name(lines, start, separator, named)
-    header = table.cells(above[0], separator) if above else []
-    other = [name for name in header if _role(name) == "other"]
-    if layout is None and other and len(header) == len(first):
+    header = named or (table.cells(above[0], separator) if above else [])
+    header = header if named or len(header) == len(first) else [""] * len(first)
+    roles = [role(title) for title in header]
+    signals = sorted({n for row in leading for n, cell in enumerate(row) if _COMPLEX.match(cell)})
+    if name is not None:
+        halves = [name] if name in header else name.split(",", 1)
+        wanted = {f"#{n}": fields.place(half.strip(), header) for n, half in enumerate(halves, 1)}
+    elif signals:
+        wanted = {header[n] if header.count(header[n]) == 1 else str(n + 1): n for n in signals}
+    elif named and layout not in ("iq", "qi", "real"):
+        wanted = {header[n]: n for n, kind in enumerate(roles) if kind in ("i", "q")}
+        if len(wanted) < roles.count("i") + roles.count("q"):
+            raise InputError("It names I or Q twice. Give their columns, as in FILE:1,2.")
+    else:
+        if layout is None:
+            _refuse_other_tables(lines, header)
+        filled = [index for index, cell in enumerate(first) if cell]
+        values = table.read_columns(lines, start, separator, filled, len(first))
+        counts = first[-2:] == ["0", "1"] and not above and (values % 1).any()
+        note = "The first row, 0 and 1, is read as a sample. If it is a header, make it I,Q."
+        return {"": values}, (note,) * bool(counts)
+    clock = roles.index("time") if "time" in roles[: len(first)] else None
+    notes: tuple[str, ...] = ()
+    if clock is not None and table.is_number(first[clock]):
+        wanted[header[clock]] = clock
+    elif clock is not None:
+        notes = ("The time column is not numbers, so it gives no rate.",)
+    dtype = complex if signals else float
+    values = table.read_columns(lines, start, separator, [*wanted.values()], len(header), dtype)
+    columns = zip(wanted.items(), values.T, strict=True)
+    return {key: v if n in signals else v.real for (key, n), v in columns}, notes
+
+
+def _refuse_other_tables(lines: Sequence[str], header: list[str]) -> None:
+    if other := [name for name in header if role(name) == "other"]:
         raise InputError(
-            f"The column {other[0]!r:.40} is not I or Q. Save I/Q samples under the header I,Q, "
-            "or a trace with the analyzer's own header."
+            f"The column {other[0]!r:.40} is not I or Q. Head I/Q samples with I,Q, a trace with "
+            "Frequency (Hz),Level (dBm), or a power sweep with Pin (dBm),Pout (dBm)."
         )
-    if layout is None and (field := _INSTRUMENT_FIELD.search("\n".join(table.head(lines)))):
+    if field := _INSTRUMENT_FIELD.search("\n".join(table.head(lines))):
         raise InputError(
             f"It has an analyzer's field, {field[0]}, but not the layout of a VSA recording or of "
-            "a Keysight or R&S trace. Save it again from the analyzer, or head the columns I,Q."
+            "a trace. Save it again from the analyzer, or head the columns I,Q."
         )
-    columns = [index for index, cell in enumerate(first) if cell]
-    values = table.read_columns(lines, start, separator, columns, len(first))
-    samples, notes = _by_position(values, layout)
-    if first[-2:] == ["0", "1"] and not above and (values % 1).any():
-        notes += ("The first row, 0 and 1, is read as a sample. If it is a header, make it I,Q.",)
-    return Recording(samples, format="CSV", notes=notes)
-
-
-def _split_complex(line: str) -> str:
-    """Two cells from one such as MATLAB's `1-2i` or NumPy's `(1-2j)`."""
-    match = _COMPLEX.fullmatch(line) if len(line) < 100 else None
-    return f"{match[1]};{match[2]}{match[3]}" if match else line
 
 
 def _first_row(lines: Sequence[str]) -> int:
@@ -72,7 +97,7 @@ def _first_row(lines: Sequence[str]) -> int:
     ]
     clean = next((n for n, (_, row, _) in enumerate(rows) if _only_numbers(row) > 1), None)
     for n, (_, row, _) in reversed(list(enumerate(rows[:clean]))):
-        if {"i", "q"} <= set(map(_role, row)):
+        if {"i", "q"} <= set(map(role, row)):
             for index, below, _ in rows[n + 1 :]:  # units may lie between
                 if any(re.match(r"#|[-+−.,]*\d", cell) or table.is_number(cell) for cell in below):
                     return index
@@ -106,75 +131,8 @@ def _named_header(above: list[str], separator: str, width: int) -> list[str] | N
     for line in above:
         for mark in dict.fromkeys(separator + table.SEPARATORS):
             row = table.cells(re.sub(r" (?=[(\[])", "", line[: table.MAX_LINE_LENGTH]), mark)
-            if {"i", "q"} <= set(map(_role, row)) and (
+            if {"i", "q"} <= set(map(role, row)) and (
                 len(row) == width or mark == separator != " "
             ):
                 return row
     return None
-
-
-def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+", re.sub(r"in[-_ ]phase", "inphase", name.lower()))
-
-
-def _role(name: str) -> str | None:
-    words = set(_words(name))
-    roles = [role for role, known in _WORDS.items() if words & known]
-    return roles[0] if roles and roles[:2] != ["i", "q"] else None
-
-
-def _by_name(lines: Sequence[str], start: int, separator: str, header: list[str]) -> Recording:
-    roles = [_role(name) for name in header]
-    if roles.count("i") > 1 or roles.count("q") > 1:
-        raise InputError(
-            f"The header {', '.join(header)!r:.80} names several I or Q columns, which is "
-            "ambiguous. Save each signal in a file of its own."
-        )
-    columns = [roles.index("i"), roles.index("q")]
-    first = table.cells(lines[start], separator)
-    clock = roles.index("time") if "time" in roles[: len(first)] else None
-    if clock is not None and table.is_number(first[clock]):
-        values = table.read_columns(lines, start, separator, [*columns, clock], len(header))
-        rate_hz, notes = _rate(values[:, 2], header[clock])
-    else:
-        values = table.read_columns(lines, start, separator, columns, len(header))
-        rate_hz = None
-        notes = () if clock is None else ("The time column is not numbers, so it gives no rate.",)
-    return Recording(fields.combine(values[:, 0], values[:, 1]), rate_hz, format="CSV", notes=notes)
-
-
-def _rate(times: Array, name: str) -> tuple[float | None, tuple[str, ...]]:
-    """The rate that a time column shows. With no unit, steps under 1 ms are taken as seconds."""
-    step = _even_step(times)
-    if step is None:
-        return None, ("The time column is not evenly spaced: rows may be missing or rounded.",)
-    unit = next((_SECONDS[word] for word in _words(name) if word in _SECONDS), None)
-    if unit is None and step >= 1e-3:
-        return None, ("The time column has no unit, so it does not give the rate.",)
-    rate_hz = float(f"{1 / fields.positive(step * (unit or 1), 'The time step'):.10g}")
-    return rate_hz, ("The rate comes from the time column" + ("." if unit else ", in seconds."),)
-
-
-def _even_step(column: Array) -> float | None:
-    """The step of a column that rises evenly, allowing for rounding."""
-    if column.size < 2:
-        return None
-    step = float(column[-1] - column[0]) / (column.size - 1)
-    drift = np.abs(column - np.linspace(column[0], column[-1], column.size)).max()
-    return step if drift < 0.3 * step else None
-
-
-def _by_position(values: Array, layout: str | None) -> tuple[Array, tuple[str, ...]]:
-    if layout == "real":
-        return fields.combine(values[:, -1]), (fields.REAL_NOTE,)
-    count, counter = values.shape[1], _even_step(values[:, 0]) is not None
-    obvious = counter if count == 3 else count == 2 and not (counter and len(values) >= 8)
-    if count < 2 or not (layout or obvious):
-        what = "a time or frequency and one value" if count == 2 else f"{count} unnamed column(s)"
-        raise InputError(
-            f"Its layout is ambiguous: it has {what}. Add a header that names I and Q, or pass "
-            "--layout iq or qi for the last two columns, or --layout real for the last one."
-        )
-    i, q = values[:, -2:].T[:: -1 if layout == "qi" else 1]
-    notes = () if layout else ("No header names the columns; the last two are read as I and Q.",)
-    return fields.combine(i, q), notes

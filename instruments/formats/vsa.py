@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import BinaryIO
 
 import numpy as np
 
 from instruments.errors import InputError
-from instruments.formats import fields, matlab, table
-from instruments.formats.recording import Recording
+from instruments.formats import fields, table, variables
+from instruments.formats.recording import Doubt, Recording
 from instruments.waveform import Array
 
 _FREQUENCY_DOMAIN, _TIME_DOMAIN = 1, 2
@@ -52,39 +53,40 @@ def write_csv(file: BinaryIO, values: Array, rate_hz: float, center_hz: float | 
         file.write(b"%.9g,%.9g\r\n" * piece.size % tuple(piece.view("<f4").tolist()))
 
 
-def decode_mat(data: bytes) -> Recording:
-    """Read `Y`, or else the file's only complex vector."""
-    variables = matlab.read_variables(data)
-    header = {name.lower(): array.item() for name, array in variables.items() if array.size == 1}
-    vectors = [name for name, item in variables.items() if item.dtype.kind == "c" and item.size > 1]
-    names = [name for name in ("Y", "Y1") if name in variables][:1] or vectors
+def decode_mat(arrays: variables.Arrays, name: str | None, layout: str | None) -> Recording:
+    """Read `name`, or `Y`, or else the only signal in any MATLAB file."""
+    header = {key.lower(): array.item() for key, array in arrays.items() if array.size == 1}
     notes: tuple[str, ...] = ()
-    if len(names) != 1:
-        raise InputError(
-            f"It has no variable Y, and {len(vectors)} complex arrays; it may be truncated. "
-            "Save the samples as Y and the sample interval as XDelta."
-        )
-    if (name := names[0]) != "Y":
-        notes = (f"There is no variable Y, so the samples are those of {name!r:.70}.",)
-    array = variables[name]
-    if array.squeeze().ndim > 1:
-        raise InputError(f"{name!r:.70} has the shape {array.shape}. Save one complex vector.")
-    if array.dtype.kind in "iu":
-        raise InputError("Y holds integers, as a symbol table does. Save a time recording.")
-    if array.dtype.kind != "c":
-        array, notes = fields.combine(array.reshape(-1)), (*notes, fields.REAL_NOTE)
-    return _recording(array.reshape(-1), header, ".mat", notes)
+    if name is None and (name := next((key for key in ("Y", "Y1") if key in arrays), None)):
+        if arrays[name].squeeze().ndim < 2 and arrays[name].dtype.kind != "c":
+            if arrays[name].dtype.kind in "iu":
+                raise InputError("Y holds integers, as a symbol table does. Save a time recording.")
+            layout = layout or "real"
+        if name != "Y" or len(variables.signals(arrays)) > 1:
+            notes = (f"The samples are those of {name}; FILE:NAME gives another variable.",)
+    plain = variables.choose(arrays, name, layout, "MATLAB")
+    if not any(key in header for key in _FIELDS):
+        return replace(plain, notes=notes + plain.notes)
+    return _recording(plain.samples, header, ".mat", notes + plain.notes)
 
 
-def decode_text(lines: Sequence[str]) -> Recording | None:
-    """Read a `.csv` or `.txt` recording, or give None if the text is not one."""
-    mark, header = table.find_marker(lines, "Y"), {}
-    for line in table.head(lines)[: mark or 0]:
+def is_text(lines: Sequence[str]) -> bool:
+    """Whether text is a `.csv` or `.txt` recording."""
+    return not _text_header(lines)[1].keys().isdisjoint(_FIELDS)
+
+
+def _text_header(lines: Sequence[str]) -> tuple[int, dict[str, str]]:
+    mark, header = table.find_marker(lines, "Y") or 0, {}
+    for line in table.head(lines)[:mark]:
         if field := re.match(r"""[\s,;"']*(\w+)["' ]*[\t,; ](.*)""", line):
             value = re.split(r'[\t,;][" ]?[^\W\d]', field[2])[0]  # a remark may follow
             header[field[1].lower()] = value.strip(" \t,;\"'").replace(",", ".")
-    if mark is None or not any(name in header for name in _FIELDS):
-        return None
+    return mark, header
+
+
+def decode_text(lines: Sequence[str]) -> Recording:
+    """Read the fields, and the rows below the line `Y`."""
+    mark, header = _text_header(lines)
     start, first = next(table.filled(lines, mark + 1), (len(lines), ""))
     separator = table.separator_of(lines, start)
     columns, width = table.number_columns(first, separator)
@@ -105,14 +107,12 @@ def _recording(
             "It holds a spectrum (XDomain is 1), not samples in time. Save a recording or the "
             "main time trace."
         )
-    if not any(name in header for name in _FIELDS):
-        return Recording(samples, format="MATLAB", notes=notes)
     rate_hz = None
     if "xdelta" in header:
         # Fifteen digits undo the rounding in 1 / (1 / rate).
         rate_hz = float(f"{1 / fields.positive(header['xdelta'], 'XDelta'):.15g}")
     if header.get("dataoverload") in (1, "1", "TRUE"):
-        notes += ("The analyzer marked this recording as overloaded.",)
+        notes += (Doubt("The analyzer marked this recording as overloaded."),)
     return Recording(
         samples,
         rate_hz,

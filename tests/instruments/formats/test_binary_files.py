@@ -74,7 +74,7 @@ def test_bin_byte_order_is_found(save, band_noise, order, width, peak):
 
 def test_bin_without_evidence_needs_the_option(save):
     data = np.random.default_rng(0).bytes(4000)
-    refused(path := save("a.bin", data), "--layout big-endian")
+    refused(path := save("a.bin", data), "--layout cu8.*cs16-be")
     first = read_iq(path, layout="little-endian").samples[0] * 32767
     assert first == pytest.approx(complex(*struct.unpack_from("<hh", data)))
 
@@ -229,9 +229,9 @@ def test_other_mat_files(save):
     for data, cause in (
         (mat({"Y": x, "XDomain": 1}), "spectrum"),
         (mat({"Y": np.int16([1, 2])}), "symbol table"),
-        (mat({"tx": x, "rx": x}), "2 complex arrays"),
+        (mat({"tx": x, "rx": x}), r"tx \(1 x 2 complex\); rx .*FILE:tx"),
         (mat({"Y": np.ones((2, 3), complex)}), "shape"),
-        (b"MATLAB 7.3 MAT-file" + bytes(200), "HDF5"),
+        (b"MATLAB 7.3 MAT-file" + bytes(200), "damaged"),
         (mat({})[:128] + struct.pack("<II", 15, len(bomb)) + bomb, "expands past the limit"),
     ):
         refused(save("a.mat", data), cause)
@@ -276,7 +276,7 @@ def test_truncation_is_named(tmp_path, waveform, name):
 def test_unusable_files(save, tmp_path, monkeypatch):
     refused(tmp_path / "absent.wv", "does not exist")
     refused(save("a.wv", b""), "is empty")
-    refused(save("a.wav", b"RIFF"), "extension")
+    refused(save("a.mp3", b"ID3"), "extension")
     refused(save("a.cf32", np.array([1, np.nan], "<c8").tobytes()), "Sample 2 is NaN")
     refused(save("a.cf32", np.array([1e30], "<c8").tobytes()), "too large")
     monkeypatch.setattr(fields, "MAX_SAMPLES", 3)

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from instruments.errors import InputError
-from instruments.formats import arb, canonical_path, paths_for, read_iq, sigmf, write_iq, wv
+from instruments.formats import arb, canonical_path, paths_for, read_iq, sdr, sigmf, write_iq, wv
 from instruments.waveform import Waveform
 
 WITH_RATE = [".wv", ".iq.tar", ".sigmf-meta", ".sigmf-data", ".sigmf", ".mat", ".csv"]
@@ -60,7 +60,7 @@ def test_length_rules_and_level_tags(band_noise, size, headroom_db, width):
     pairs = np.frombuffer(keysight.payload, ">i2").reshape(keysight.repeats, size, 2)
     assert (pairs == pairs[0]).all()
     assert keysight.repeats == next(n for n in range(1, 61) if n * size >= 60 and n * size % 2 == 0)
-    assert arb.decode(keysight.payload, None).samples[0] * 32767 == pytest.approx(
+    assert sdr.decode(keysight.payload, ".bin", None).samples[0] * 32767 == pytest.approx(
         pairs[0, 0] @ [1, 1j], rel=1e-6
     )
     head, _, body = wv.encode(waveform, headroom_db=headroom_db).payload.partition(b"#")

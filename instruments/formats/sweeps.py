@@ -1,0 +1,236 @@
+"""Power sweeps: an amplifier's output or gain, and perhaps its phase, against its input power."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from instruments.errors import InputError
+from instruments.formats import fields
+from instruments.formats.columns import (
+    HERTZ,
+    Table,
+    hertz_in,
+    level_unit,
+    likely_hertz,
+    to_dbm,
+    words,
+)
+from instruments.waveform import Array
+
+MAX_POINTS, MAX_CURVES = 200_000, 2000
+
+_ROLES = {  # the first that matches the name's words, with digits kept in S-parameters
+    "other": r"\b(s(11|12|22)|dc|supply|diss\w*|refl\w*|rev\w*|return|harm\w*|h|imd?|acpr|aclr|pae"
+    r"|eff\w*|current|voltages?|ip|op|[io]ip|psat|compression|error|noise)\b",
+    "phase": r"\b(phase|phi|angle|ang|arg|deg\w*|rad\w*|am (to )?pm|ampm)\b",
+    "real": r"\bs21\b.*\bre(al)?\b|\bre(al)?\b.*\bs21\b",
+    "imag": r"\bs21\b.*\bim(ag)?\b|\bim(ag)?\b.*\bs21\b",
+    "samples": r"\b(i|q|re|im|real|imag|inphase)\b",
+    "gain": r"\b(gain|s21|g[tp]?|am ?(to )?am db)\b",
+    "output": r"\b(pout|po|pdel|pload|(rf|pwr|power)?out(put)?(power)?|delivered|am ?(to )?am)\b",
+    "input": r"\b(pin|pi|pavs?|(rf|pwr|power)?in(put)?(power)?|source|drive|stimulus|available)\b",
+    "frequency": r"\b(freq\w*|f|[kmg]?hz)\b",
+    "power": r"^(power|pwr|level)\b",
+}
+_FREQUENCY = re.compile(r"(?<![\d.])(\d+(?:[.,]\d+)?(?:e\+?\d+)?)[ _,;]*([kmg]?hz)", re.IGNORECASE)
+
+Reader = Callable[[Sequence[int]], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """One curve, in the order of the file's rows."""
+
+    input_dbm: Array
+    output_dbm: Array
+    phase_deg: Array | None = None
+    frequency_hz: float | None = None
+    settings: tuple[str, ...] = ()
+    """What stayed fixed along it: the columns that it came from, and others such as the supply."""
+    notes: tuple[str, ...] = ()
+
+
+def is_sweep(names: Sequence[str]) -> bool:
+    """Whether columns' names are those of two of input power, output power and gain."""
+    roles = _roles(names)
+    powers = [n for n, role in zip(names, roles, strict=True) if role in ("input", "output")]
+    plain = all(re.fullmatch(r"(in|out)(put)?", name.lower()) for name in powers)
+    gain = "gain" in roles or {"real", "imag"} <= set(roles)
+    return ("input" in roles) + ("output" in roles) + gain > 1 and (gain or not plain)
+
+
+def from_table(found: Table, name: str | None, *, unnamed: bool) -> list[Sweep]:
+    """Every curve in a table and in those below it; or only those of the column `name`."""
+    names = found.names
+    if unnamed and not is_sweep(names) and len(found.numeric) == 2:
+        names = _names_by_slope(found)
+    if not is_sweep(names):
+        return []
+    guessed: tuple[str, ...] = ()
+    if names != found.names:
+        a, b = (names[column] for column in found.numeric)
+        guessed = (f"The values show the columns to be {a} and {b}; a header can say otherwise.",)
+    curves: list[Sweep] = []
+    table: Table | None = found
+    while table and table.numeric == found.numeric and len(curves) <= MAX_CURVES:
+        own = table.names if is_sweep(table.names) else names
+        if table.end - table.start > MAX_POINTS:
+            raise InputError(f"It is over the limit of {MAX_POINTS:,} rows for a power sweep.")
+        read = lambda columns, table=table: table.read(columns, gaps=True)  # noqa: E731
+        title = [line for line in table.above if table.separator.join(own[:2]) not in line]
+        curves += _curves(own, table.numeric, read, name, _frequency_in(title), guessed)
+        table = table.following()
+    return curves
+
+
+def from_arrays(arrays: Mapping[str, Array], name: str | None) -> list[Sweep]:
+    """The same for real vectors of one length, such as a MATLAB file's Pin and Pout."""
+    real = {key: a.ravel() for key, a in arrays.items() if a.dtype.kind != "c" and a.size > 1}
+    sizes = [a.size for key, a in real.items() if _roles([key])[0] in ("input", "output")]
+    names = [key for key, a in real.items() if a.size in sizes[:1] and a.size <= MAX_POINTS]
+    if not is_sweep(names) or any(a.dtype.kind == "c" and a.size > 999 for a in arrays.values()):
+        return []
+
+    def read(columns: Sequence[int]) -> Array:
+        values = np.stack([real[names[column]] for column in columns], axis=1, dtype=float)
+        return values[np.isfinite(values).all(axis=1)]
+
+    return list(_curves(names, range(len(names)), read, name, None, ()))
+
+
+def _roles(names: Sequence[str]) -> list[str | None]:
+    roles = []
+    for name in names:
+        text = " ".join(re.findall(r"(?<![a-z])s[12][12]", name.lower()) + words(name))
+        roles.append(next((role for role, form in _ROLES.items() if re.search(form, text)), None))
+    if "input" not in roles and "power" in roles:  # a network analyzer's swept quantity
+        roles[roles.index("power")] = "input"
+    return roles
+
+
+def _names_by_slope(found: Table) -> list[str]:
+    """Names for two columns: at low drive, output power rises dB for dB and gain is flat."""
+    names = list(found.names)
+    power, other = found.first_rows.T
+    low = max(1, len(power) // 3)
+    if len(power) >= 4 and (np.diff(power) > 0).all() and -99 < power[0] < power[-1] - 3 < 70:
+        slope = (other[low] - other[0]) / (power[low] - power[0])
+        if abs(slope - 1) < 0.2 or (abs(slope) < 0.1 and other[0] > max(other[-1], 0)):
+            names[found.numeric[0]] = "Pin (dBm)"
+            names[found.numeric[1]] = "Pout (dBm)" if slope > 0.5 else "Gain (dB)"
+    return names
+
+
+def _frequency_in(lines: Sequence[str]) -> float | None:
+    """The frequency in the nearest line that states just one, and not as a bandwidth."""
+    for line in reversed(lines):
+        found = _FREQUENCY.findall(line)
+        if len(found) == 1 and not re.search(r"bw|width|span", line, re.IGNORECASE):
+            return float(found[0][0].replace(",", ".")) * HERTZ[found[0][1].lower()]
+    return None
+
+
+def _curves(
+    names: Sequence[str],
+    numeric: Sequence[int],
+    read: Reader,
+    name: str | None,
+    title_hz: float | None,
+    notes: tuple[str, ...],
+) -> Iterator[Sweep]:
+    """The curves of each column of output power or gain, with the columns that belong to it."""
+    roles = _roles(names)
+    of = {role: [n for n, r in enumerate(roles) if r == role] for role in _ROLES}
+    leaders = of["output"] or of["gain"] or of["real"]
+    if name is not None:
+        leaders = [fields.place(name, names)]
+        if roles[leaders[0]] not in ("output", "gain"):
+            roles[leaders[0]] = "gain" if level_unit(names[leaders[0]]) == "dB" else "output"
+    for rank, leader in enumerate(leaders):
+        own_hz = _frequency_in([names[leader]])
+        chosen = {roles[leader]: leader}
+        for role in ("input", "gain", "real", "imag", "phase", "frequency"):
+            fitting = [n for n in of[role] if _frequency_in([names[n]]) in (None, own_hz)]
+            fitting = [n for n in fitting if "21" in names[n]] or fitting
+            if fitting and not (role == "gain" and "input" in chosen):
+                chosen.setdefault(role, fitting[rank if len(fitting) == len(leaders) else 0])
+        rest = [n for n in numeric if roles[n] in (None, "other")]
+        try:
+            values = read([*chosen.values(), *rest])
+            rest = rest if len(values) == len(read(list(chosen.values()))) else []
+        except InputError:  # a column that is not needed may hold anything
+            rest = []
+        values = read([*chosen.values(), *rest])
+        if not len(values):
+            continue
+        got = dict(zip(chosen, values.T, strict=False))
+        titles = {role: names[column] for role, column in chosen.items()}
+        input_dbm, output_dbm, phase_deg, more = _quantities(got, titles)
+        hertz = np.full(len(values), own_hz or title_hz or 0.0)
+        if "frequency" in got:
+            unit = likely_hertz(got["frequency"].max())
+            hertz = got["frequency"] * (hertz_in(titles["frequency"]) or HERTZ[unit.lower()])
+        for rows in islice(_split(hertz, input_dbm), MAX_CURVES):
+            fixed = zip(rest, values[rows, len(chosen) :].T, strict=True)
+            yield Sweep(
+                input_dbm[rows],
+                output_dbm[rows],
+                None if phase_deg is None else phase_deg[rows],
+                float(f"{hertz[rows[0]]:.9g}") or None,
+                (names[leader], *(f"{names[n]} = {v[0]:g}" for n, v in fixed if not np.ptp(v))),
+                notes + more,
+            )
+
+
+def _quantities(
+    got: dict[str | None, Array], titles: dict[str | None, str]
+) -> tuple[Array, Array, Array | None, tuple[str, ...]]:
+    """Input and output in dBm and phase in degrees, from whichever columns there are."""
+    notes = []
+    for role in {"input", "output"} & got.keys():
+        if (unit := level_unit(titles[role])) is None:
+            notes = ["A power has no unit, and is read as dBm."]
+        if (dbm := to_dbm(got[role], unit or "dBm")) is None:
+            notes = [f"Powers in {unit:.20} are read as dBm, so the levels are only relative."]
+        got[role] = got[role] if dbm is None else dbm
+    phase_deg = got.get("phase")
+    if phase_deg is not None and any(w.startswith("rad") for w in words(titles["phase"])):
+        phase_deg = np.degrees(phase_deg)
+    elif phase_deg is not None and not re.search("deg|°", titles["phase"], re.IGNORECASE):
+        notes.append("The phase has no unit, and is read as degrees. For radians, add (rad).")
+    gain_db = got.get("gain")
+    if "real" in got and "imag" in got:
+        gain_db = 20 * np.log10(np.hypot(got["real"], got["imag"]))
+        phase_deg = np.degrees(np.arctan2(got["imag"], got["real"]))
+    elif gain_db is not None and re.match(r"(?!.*db).*(lin|v/v|w/w)", titles["gain"], re.I):
+        watts = "w/w" in titles["gain"].lower()
+        gain_db = (10 if watts else 20) * np.log10(gain_db)
+        notes.append(f"The gain is read as a ratio of {'powers' if watts else 'voltages'}.")
+    if not {"input", "output"} <= got.keys():
+        if gain_db is None or not {"input", "output"} & got.keys():
+            raise InputError("A power sweep needs two of input power, output power and gain.")
+        got.setdefault("input", got.get("output", 0) - gain_db)
+        got.setdefault("output", got["input"] + gain_db)
+    if not (abs(got["input"]) < 200).all() or not (abs(got["output"]) < 200).all():
+        raise InputError("A power is beyond ±200 dBm. Name each column's unit, as in Pout (mW).")
+    return got["input"], got["output"], phase_deg, tuple(notes)
+
+
+def _split(hertz: Array, input_dbm: Array) -> Iterator[Array]:
+    """The rows of each curve. Another begins where the drive starts over, or a drive repeats."""
+    for value in dict.fromkeys(hertz.tolist()):
+        rows = np.flatnonzero(hertz == value)
+        steps = np.diff(input_dbm[rows])
+        back = -steps if np.sum(steps > 0) >= np.sum(steps < 0) else steps
+        pieces = np.split(rows, np.flatnonzero(back > np.ptp(input_dbm[rows]) / 2) + 1)
+        shuffled = np.sum(back > 0) > 0.2 * np.count_nonzero(back)
+        for piece in [rows] if shuffled else pieces:
+            drives = input_dbm[piece].round(2)
+            order = np.argsort(drives, kind="stable")
+            visit = np.empty(piece.size, int)
+            visit[order] = np.arange(piece.size) - np.searchsorted(drives[order], drives[order])
+            repeats = np.flatnonzero(np.bincount(visit) > np.sum(visit == 0) / 2)
+            yield from (piece[visit == n] for n in repeats)
