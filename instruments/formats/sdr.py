@@ -32,9 +32,7 @@ def decode(data: bytes, suffix: str, layout: str | None) -> Recording:
     notes: list[str] = []
     if kind is None and suffix == ".bin" and _could_be_arb(data):
         kind = "cs16-be"
-        notes.append(
-            Doubt(f"Too few values to show their type: read as Keysight's {_spelt(kind)}.")
-        )
+        notes.append(Doubt(f"The values show no type: read as Keysight's {_spelt(kind)}."))
     elif kind is None:
         raise InputError(
             "Its sample type is ambiguous: the values do not show it. Pass --layout cu8 (RTL-SDR), "
@@ -173,13 +171,15 @@ def _bits_per_byte(runs: Array, dtype: str) -> float:
 
 
 def _could_be_arb(data: bytes) -> bool:
-    """Whether these are a few distinct samples that suit a generator, and not 8-bit ones."""
+    """Whether samples keep within full scale as a generator's do, and are unlike 8-bit ones."""
     distinct = np.unique(np.frombuffer(data, "u4", min(len(data), 1 << 22) // 4))
     big, little = (
         np.hypot(*distinct.view(t).reshape(-1, 2).T, dtype=float) for t in (">i2", "<i2")
     )
-    if len(data) < 4 * MIN_SAMPLES or distinct.size > 32 or big.max() > FULL_SCALE + 2:
+    if len(data) < 4 * MIN_SAMPLES or big.max() > FULL_SCALE + 2:
         return False
+    if distinct.size > 32:
+        return bool(distinct.size >= MIN_SAMPLES and big.min() > FULL_SCALE / 2)
     high, low = (set(distinct.tobytes()[n::2]) for n in (0, 1))
-    unlike = len(high & low) < len(high | low) / 2 or not big.any()
-    return bool(unlike and big.max() <= 8 * little.max())
+    unlike = len(high & low) < len(high | low) * (1 if distinct.size <= 4 else 0.5)
+    return bool((unlike or not big.any()) and big.max() <= 8 * little.max())

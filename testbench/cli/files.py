@@ -100,7 +100,7 @@ def export(
 
 
 def inspect(
-    file: Annotated[Path, o.argument("FILE", "An I/Q file or a swept trace.")],
+    file: Annotated[Path, o.argument("FILE", "An I/Q file, FILE:NAME, I,Q or a swept trace.")],
     rate: o.Rate = None,
     bandwidth: Annotated[float | None, o.option("HZ", "Channel width, for ACLR.")] = None,
     offset: Annotated[
@@ -146,10 +146,12 @@ def inspect(
             "Span": hertz(found.span_hz),
             "RBW": hertz(found.rbw_hz),
             "RMS": shown(found.rms, "{:.7g}"),
-            "Peak": shown(found.peak, "{:.7g}"),
+            "Peak": None if found.points else shown(found.peak, "{:.7g}"),
             "Scale": found.scale,
             "Power": shown(found.power_dbm, "{:.2f} dBm"),
-            "Highest point": shown(found.peak_dbm, f"{{:.2f}} dBm at {hertz(found.peak_hz)}"),
+            "Highest point": f"{found.peak:.2f} {found.scale} at {hertz(found.peak_hz)}"
+            if found.points
+            else None,
             "PAPR": shown(found.papr_db, "{:.2f} dB"),
             "Channels": shown(
                 bandwidth, f"{hertz(bandwidth)} wide, {hertz(found.offset_hz)} apart"

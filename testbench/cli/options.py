@@ -71,7 +71,8 @@ Layout = Annotated[
     str | None,
     option(
         "NAME",
-        "What a file leaves open: interleaved, blocks, big-endian, little-endian, iq, qi or real.",
+        "What a file leaves open: the sample type (cu8, cs8, cs16, cs16-be, cf32), the order "
+        "(interleaved, blocks, iq, qi, real) or a trace's unit (hz, khz, mhz, ghz).",
     ),
 ]
 

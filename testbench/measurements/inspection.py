@@ -171,7 +171,9 @@ def _trace_figures(trace: Trace, channels: _Channels | None, notes: list[str]) -
         "points": trace.levels_dbm.size,
         "span_hz": trace.span_hz,
         "rbw_hz": trace.rbw_hz,
-        "peak_dbm": float(trace.levels_dbm[top]),
+        "scale": trace.unit,
+        "peak": float(trace.levels_dbm[top]),
+        "peak_dbm": float(trace.levels_dbm[top]) if trace.unit == "dBm" else None,
         "peak_hz": float(trace.frequencies_hz[top]),
     }
     notes.append("A swept trace has no samples in time, so it has no rate, RMS or PAPR.")
@@ -179,7 +181,9 @@ def _trace_figures(trace: Trace, channels: _Channels | None, notes: list[str]) -
     offsets_hz, milliwatts = trace.frequencies_hz - trace.center_hz, 10 ** (trace.levels_dbm / 10)
 
     def dbm(integral: float) -> float | None:
-        return 10 * math.log10(integral / NOISE_BANDWIDTH / trace.rbw_hz) if trace.rbw_hz else None
+        if not trace.rbw_hz or trace.unit != "dBm":
+            return None
+        return 10 * math.log10(integral / NOISE_BANDWIDTH / trace.rbw_hz)
 
     figures["power_dbm"] = dbm(float(np.trapezoid(milliwatts, offsets_hz)))
     if not trace.rbw_hz:

@@ -120,8 +120,11 @@ def fit_sweep(sweep: Sweep) -> SweepFit:
         backoff_db=round(min(below_top_db + _MEAN_BELOW_SATURATION_DB, 60), 1),
         notes=tuple(notes),
     )
-    p1db = (float(drives[knee]), float(drives[knee] + gains[knee])) if compressed else (None, None)
-    return SweepFit(model, small_db, saturation_dbm, *p1db, top_dbm, input_dbm.size, error_db)
+    p1db_in = float(drives[knee]) if compressed else None
+    p1db_out = float(drives[knee] + gains[knee]) if compressed else None
+    return SweepFit(
+        model, small_db, saturation_dbm, p1db_in, p1db_out, top_dbm, input_dbm.size, error_db
+    )
 
 
 def _curve(sweep: Sweep) -> tuple[Array, Array, Array]:

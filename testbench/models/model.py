@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from instruments.errors import InputError
+from instruments.formats.names import READABLE
+from instruments.storage import read_text
 from testbench.documents import open_document, write_document
 from testbench.models.polynomial import Branch
 
@@ -118,6 +120,11 @@ def load_model(name_or_path: str | Path) -> AmplifierModel:
             f"'{name_or_path}' is neither a model file that exists nor a bundled model. "
             f"Give a file written by `testbench fit`, or one of: {', '.join(BUNDLED)}."
         )
+    if path.name.lower().endswith(READABLE) and not _is_json(path):
+        raise InputError(
+            f"{path} is not a model file. If it holds a power sweep, or an amplifier's input and "
+            f"output, make one with `testbench fit {path} --out model.json`, and give that."
+        )
     with open_document(path, _KIND, _VERSION) as document:
         low, high = _numbers(document, "band_hz")
         notes = document.get("notes", [])
@@ -134,6 +141,13 @@ def load_model(name_or_path: str | Path) -> AmplifierModel:
             credit=document["credit"],
             notes=tuple(notes),
         )
+
+
+def _is_json(path: Path) -> bool:
+    try:
+        return read_text(path, 10_000_000).lstrip().startswith("{")
+    except InputError:
+        return False
 
 
 def _exists(path: Path) -> bool:

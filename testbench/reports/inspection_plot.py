@@ -75,7 +75,8 @@ def _decibels(ratio: Array) -> Array:
 def _trace(axes: Axes, trace: Trace, found: Inspection) -> None:
     unit = _prefixed(axes, "Frequency", "Hz", float(np.abs(trace.frequencies_hz).max()))
     axes.plot(trace.frequencies_hz / unit, trace.levels_dbm, color=_BLUE, linewidth=0.8)
-    axes.set_ylabel(f"Level (dBm in {trace.rbw_hz / 1e3:g} kHz)" if trace.rbw_hz else "Level (dBm)")
+    within = f" in {trace.rbw_hz / 1e3:g} kHz" if trace.rbw_hz else ""
+    axes.set_ylabel(f"Level ({trace.unit}{within})")
     _shade_channels(axes, found, trace.center_hz, unit)
 
 
