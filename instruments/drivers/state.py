@@ -57,7 +57,8 @@ class State:
         fault: Callable[[str], InstrumentError],
     ) -> None:
         self._read, self._write, self._fault = read, write, fault
-        self.changed: dict[str, Leftover] = {}
+        self._told: set[Setting] = set()
+        self._changes: list[list[Leftover]] = []
 
     def leftovers(self, table: Table) -> list[Leftover]:
         """What differs from both the table and a preset. Changes nothing."""
@@ -69,22 +70,24 @@ class State:
         wrong = self._wrong(table)
         if theirs := [_leftover(*item) for item in wrong.items() if item[0].users]:
             raise self._fault(refusal(theirs))
-        for setting, found in wrong.items():
+        for setting in wrong:
             self._write(setting)
-            if not setting.routine:
-                self.changed[setting.name] = _leftover(setting, found)
+        news = [item for item in wrong.items() if not item[0].routine and item[0] not in self._told]
+        if news:
+            self._told |= {setting for setting, _ in news}
+            self._changes.append([_leftover(*item) for item in news])
         if wrong and (stuck := self._wrong(table)):
             listed = "; ".join(str(_leftover(*item)) for item in stuck.items())
             raise self._fault(f"did not take a setting: {listed}. Set it there, or preset it.")
         return bool(wrong)
 
     def notes(self, role: str) -> list[str]:
-        if not self.changed:
-            return []
-        listed = ", ".join(
-            f"{left.name} ({left.key} was {left.found})" for left in self.changed.values()
-        )
-        return [f"Settings left on the {role} were changed, and stay so: {listed}."]
+        return [
+            f"Settings left on the {role} were changed, and stay so: "
+            + ", ".join(f"{left.name} ({left.key} was {left.found})" for left in changes)
+            + "."
+            for changes in self._changes
+        ]
 
     def _wrong(self, table: Table) -> dict[Setting, str]:
         replies = self._read(table).items()

@@ -7,15 +7,16 @@ from typing import NoReturn, Self
 
 import numpy as np
 
-from instruments.errors import InputError, InstrumentError
-from instruments.interfaces import Analyzer, Identity, Source, SweptAnalyzer, Trace
+from instruments.errors import InputError
+from instruments.interfaces import Analyzer, Identity, Inspectable, Source, SweptAnalyzer, Trace
 from instruments.interlock import Interlock, beyond
 from instruments.limits import Limits, Plan
-from instruments.waveform import Waveform
+from instruments.waveform import Array, Waveform
+from testbench.lab.compression import BuriedError, CompressionWatch
 from testbench.lab.ranging import Ranger, record_length
 from testbench.ofdm.system import CHANNEL_WIDTH, MAX_OVERSAMPLING
 from testbench.ranges import require_whole
-from testbench.recordings.alignment import align
+from testbench.recordings.alignment import Alignment, align
 from testbench.roles.interfaces import Amplified, Origin
 
 OnCapture = Callable[[Waveform, Waveform, Amplified], None]
@@ -43,6 +44,15 @@ class CrossCheck:
     aclr_upper_db: float
     channel_dbm: float
     trace: Trace
+
+
+@dataclass(frozen=True, eq=False)
+class _Record:
+    raw: Waveform
+    period: Array
+    alignment: Alignment
+    plan: Plan
+    spare_db: float
 
 
 class HardwareAmplifier:
@@ -80,7 +90,8 @@ class HardwareAmplifier:
         self._oversampling = oversampling
         self._channels_hz: tuple[float, float] | None = None
         self._source, self._analyzer = source, analyzer
-        self._interlock = Interlock(source, limits, armed=armed)
+        self._interlock = Interlock(source, limits, armed=armed, analyzer=analyzer)
+        self._watch = CompressionWatch()
         self._ranger = Ranger(self._interlock, analyzer, frequency_hz)
 
     @property
@@ -145,22 +156,15 @@ class HardwareAmplifier:
     def amplify(self, waveform: Waveform) -> Amplified:
         """One period of the device's output, in sqrt(mW), aligned with `waveform`."""
         origin = self._ready_for(waveform)
-        capture, plan = self._ranger.capture(waveform, self.drive_dbm, self._bandwidth_hz(waveform))
-        loss = np.float32(10 ** (self._interlock.limits.output_loss_db / 20))
-        raw = Waveform(capture.samples * loss, capture.rate_hz)
-        sent = self._interlock.drive(waveform).waveform
-        try:
-            alignment = align(sent, raw)
-            period = alignment.samples[0].astype(np.complex64)
-        except InputError as error:
-            self._ranger.forget_gain()
-            raise InstrumentError(
-                "The analyzer did not record what the source played. Check the cables from source "
-                "to device to analyzer, the device's supply and bias, and that no attenuator "
-                f"buries the signal in noise. ({error})"
-            ) from error
-
-        output = Waveform(period.reshape(waveform.samples.shape), waveform.rate_hz)
+        width_hz, offset_hz = self._channels(waveform)
+        record, compression, doubts = self._watch.record(
+            lambda extra_db: self._record(waveform, extra_db),
+            self.drive_dbm,
+            (width_hz / waveform.rate_hz, offset_hz / waveform.rate_hz),
+        )
+        self._ranger.extra_db = self._watch.extra_db
+        plan, alignment = record.plan, record.alignment
+        output = Waveform(record.period.reshape(waveform.samples.shape), waveform.rate_hz)
         output_dbm = 10 * math.log10(output.mean_power)
         amplified = Amplified(
             output.samples,
@@ -176,13 +180,35 @@ class HardwareAmplifier:
                 "peak_output_dbm": 10 * math.log10(output.peak_power),
                 "cfo_hz": alignment.cfo_hz,
                 "clock_ppm": alignment.clock_ppm,
+                **compression,
             },
-            notes=(*self._notes(waveform.rate_hz), *alignment.notes),
+            notes=(*self._notes(waveform.rate_hz), *alignment.notes, *doubts),
         )
         if self.on_capture:
+            sent = self._interlock.drive(waveform).waveform
             incident = sent.samples.reshape(waveform.samples.shape) * 10 ** (plan.input_dbm / 20)
-            self.on_capture(Waveform(incident, sent.rate_hz), raw, amplified)
+            self.on_capture(Waveform(incident, sent.rate_hz), record.raw, amplified)
         return amplified
+
+    def _record(self, waveform: Waveform, extra_db: float) -> _Record:
+        """One capture, with this much more attenuation in the analyzer than its peaks need."""
+        ranger = self._ranger
+        ranger.extra_db = extra_db
+        capture, plan = ranger.capture(waveform, self.drive_dbm, self._bandwidth_hz(waveform))
+        loss = np.float32(10 ** (self._interlock.limits.output_loss_db / 20))
+        raw = Waveform(capture.samples * loss, capture.rate_hz)
+        try:
+            alignment = align(self._interlock.drive(waveform).waveform, raw)
+            period = alignment.samples[0].astype(np.complex64)
+        except InputError as error:
+            ranger.forget_gain()
+            raise BuriedError(
+                "The analyzer did not record what the source played. Check the cables from source "
+                "to device to analyzer, the device's supply and bias, and that no attenuator "
+                f"buries the signal in noise. ({error})"
+            ) from error
+        spare_db = self._analyzer.capabilities(waveform.rate_hz).range_dbm - ranger.range_dbm
+        return _Record(raw, period, alignment, plan, spare_db)
 
     def cross_check(self, waveform: Waveform) -> CrossCheck | None:
         """The analyzer's own ACLR and swept trace, or None if it has none, as a Pluto has not."""
@@ -237,4 +263,6 @@ class HardwareAmplifier:
             for role, instrument in (("source", self._source), ("analyzer", self._analyzer))
             if not instrument.capabilities(rate_hz).calibrated
         ]
-        return [*notes, EXCESS_GAIN] if self._ranger.excess_db else notes
+        for instrument in (self._source, self._analyzer):
+            notes += instrument.notes() if isinstance(instrument, Inspectable) else []
+        return list(dict.fromkeys(notes)) + [EXCESS_GAIN] * bool(self._ranger.excess_db)

@@ -7,11 +7,13 @@ import re
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from testbench.lab.rig_settings import HardwareSettings
 
 # `instruments` is imported late, since whether it is ours is one of the things checked.
+if TYPE_CHECKING:
+    from instruments.interfaces import Leftover
 
 _DISTRIBUTION = "uwofdm-testbench"
 _REINSTALL = f"Run: python -m pip install --force-reinstall {_DISTRIBUTION}"
@@ -21,7 +23,7 @@ _REINSTALL = f"Run: python -m pip install --force-reinstall {_DISTRIBUTION}"
 class Check:
     name: str
     status: Literal["ok", "warning", "failed"]
-    """A warning is about something that this bench does not need."""
+    """A warning is about something that this bench does not need, or that a run mends."""
     detail: str
     remedy: str = ""
     instrument_fault: bool = False
@@ -110,6 +112,7 @@ def _visa(library: str, *, needed: bool) -> Check:
 
 def _instruments(settings: HardwareSettings) -> list[Check]:
     from instruments.errors import InputError, InstrumentError
+    from instruments.interfaces import Inspectable
     from instruments.interlock import Interlock
 
     try:
@@ -119,6 +122,7 @@ def _instruments(settings: HardwareSettings) -> list[Check]:
     except (InputError, ImportError) as error:
         return [Check("instruments", "failed", "cannot be tried", str(error))]
     checks = []
+    seen: list[Leftover] = []
     with closing(source), closing(analyzer):
         for role, instrument in (("source", source), ("analyzer", analyzer)):
             try:
@@ -126,9 +130,22 @@ def _instruments(settings: HardwareSettings) -> list[Check]:
                 if role == "source":
                     Interlock(source, limits_of(settings)).switch_off()
                     detail += "; RF is off"
+                leftovers = instrument.leftovers() if isinstance(instrument, Inspectable) else []
             except (InputError, InstrumentError) as error:
                 at_fault = isinstance(error, InstrumentError)
                 checks.append(Check(role, "failed", instrument.address, str(error), at_fault))
             else:
-                checks.append(Check(role, "ok", detail))
+                notes = instrument.notes() if isinstance(instrument, Inspectable) else []
+                checks.append(
+                    Check(role, "ok", detail, " ".join(notes) if role == "source" else "")
+                )
+                checks += [_leftover(role, left) for left in leftovers if left not in seen]
+                seen = leftovers if settings.one_pluto else []
     return checks
+
+
+def _leftover(role: str, left: "Leftover") -> Check:
+    if left.users:
+        remedy = "A run refuses this. Change it on the instrument, and state any loss as a loss."
+        return Check(f"{role} setting", "failed", str(left), remedy, instrument_fault=True)
+    return Check(f"{role} setting", "warning", str(left), "A run sets this before RF comes on.")

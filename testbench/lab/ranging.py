@@ -5,6 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
+import numpy as np
+from scipy import fft
+
 from instruments.errors import InstrumentError
 from instruments.interfaces import Aclr, Analyzer, Capture, Trace, Tuning
 from instruments.interlock import Interlock
@@ -18,7 +21,13 @@ _WEAKEST_PROBE_DBM = -70.0
 """At the source. Every source can go this low."""
 _PROBE_HOLDS_FOR_DB = 40.0
 _GAIN_TOLERANCE_DB = 1.0
+_MAY_BE_NOISE_DBM = -50.0
+_CORRELATED_SAMPLES = 8192
+_CLOCKS_APART_PPM = 60
+_MOST_OFFSETS = 500
 _RANGE_HEADROOM_DB = 2.0
+_CREST_DB = 12.0
+"""Room left for peaks even if a waveform has none, so that all schemes meet the same floor."""
 _RANGE_STEP_DB = 8.0
 _RANGES_TRIED = 5
 
@@ -26,6 +35,30 @@ _RANGES_TRIED = 5
 def record_length(period: int) -> int:
     """A period, and enough over for the clocks to differ and a short loop to repeat."""
     return period + max(period // 32, 4096)
+
+
+def correlated_power(sent: Waveform, capture: Waveform, frequency_hz: float) -> float:
+    """The power in `capture` of the loop `sent`, at the delay and carrier offset that fit best.
+
+    Noise counts for about a thousandth of its power, where the loop is weaker still.
+    """
+    from scipy.signal import resample
+
+    loop = resample(sent.stream, round(sent.stream.size * capture.rate_hz / sent.rate_hz))
+    reach = min(_CLOCKS_APART_PPM * 1e-6 * frequency_hz / capture.rate_hz, 0.5)
+    count = min(capture.stream.size, _CORRELATED_SAMPLES, math.ceil(_MOST_OFFSETS / 2 / reach))
+    loop = np.tile(loop, -(-2 * count // loop.size)).astype(np.complex64)
+    heard = capture.stream[:count].astype(np.complex64)
+    lines, known = fft.fft(heard, loop.size), fft.fft(loop).conj()
+    furthest, step = math.ceil(reach * loop.size), loop.size // (2 * count)
+    best, delay = 0.0, 0
+    for shift in range(-furthest, furthest + 1, step):
+        match = np.abs(fft.ifft(np.roll(lines, -shift) * known))
+        if match.max() > best:
+            best, delay = match.max(), int(match.argmax())
+    piece = np.roll(loop, delay)[:count]
+    peak = np.abs(fft.fft(heard * piece.conj(), 8 * count)).max()
+    return float((peak / np.vdot(piece, piece).real) ** 2 * np.mean(np.abs(loop) ** 2))
 
 
 @dataclass(eq=False)
@@ -41,6 +74,10 @@ class Ranger:
     frequency_hz: float
     excess_db: float = 0.0
     """Gain that was measured beyond the stated figures."""
+    extra_db: float = 0.0
+    """Attenuation to add to what the peaks need."""
+    range_dbm: float = -math.inf
+    """The last one used."""
     _probed_dbm: float = -math.inf
     _path_gain_db: float = math.inf
     _raised_db: float = 0.0
@@ -54,12 +91,12 @@ class Ranger:
 
     def _check_peak(self, capture: Capture, plan: Plan) -> float:
         peak_dbm = 10 * math.log10(capture.peak_power + 1e-30)
-        limit_dbm = self.interlock.limits.max_analyzer_input_dbm
+        limit_dbm, limit = self.interlock.limits.analyzer_limit
         if peak_dbm > limit_dbm:
             self._found_excess(peak_dbm - plan.peak_analyzer_dbm)
             raise InstrumentError(
-                f"The analyzer received peaks of {peak_dbm:.1f} dBm, over max_analyzer_input_dbm "
-                f"= {limit_dbm:g}. RF is off. Check the output attenuator and max_gain_db."
+                f"The analyzer received peaks of {peak_dbm:.1f} dBm, over {limit}. "
+                "RF is off. Check the output attenuator and max_gain_db."
             )
         return peak_dbm
 
@@ -107,7 +144,11 @@ class Ranger:
         )
         self._path_gain_db = 10 * math.log10(capture.mean_power + 1e-30) - input_dbm
         limits = self.interlock.limits
-        excess_db = self._path_gain_db - (limits.max_gain_db - limits.output_loss_db)
+        stated_db = limits.max_gain_db - limits.output_loss_db
+        excess_db = self._path_gain_db - stated_db
+        if excess_db > _GAIN_TOLERANCE_DB and capture.mean_power < 10 ** (_MAY_BE_NOISE_DBM / 10):
+            power = correlated_power(waveform, capture, self.frequency_hz)
+            excess_db = min(excess_db, 10 * math.log10(power + 1e-30) - input_dbm - stated_db)
         self._found_excess(excess_db if excess_db > _GAIN_TOLERANCE_DB else 0.0)
         self._raised_db = 0.0
         output_dbm = self._check_peak(capture, plan) + limits.output_loss_db - self.excess_db
@@ -133,19 +174,21 @@ class Ranger:
         peak_dbm = min(
             plan.peak_analyzer_dbm + self.excess_db, plan.peak_input_dbm + self._path_gain_db
         )
+        room_db = max(_CREST_DB - (plan.peak_input_dbm - plan.input_dbm), 0.0) + self.extra_db
         for _ in range(_RANGES_TRIED):
             range_dbm = peak_dbm + _RANGE_HEADROOM_DB + self._raised_db
-            tuning = Tuning(self.frequency_hz, waveform.rate_hz, bandwidth_hz, range_dbm)
+            self.range_dbm = range_dbm + room_db
+            tuning = Tuning(self.frequency_hz, waveform.rate_hz, bandwidth_hz, self.range_dbm)
             result = self._once(waveform, input_dbm, tuning, set_up)
             if not result.overloaded:
                 return result, plan
-            if range_dbm >= self.interlock.limits.max_analyzer_input_dbm:
+            if range_dbm >= self.interlock.limits.analyzer_limit[0]:
                 break
             self._raised_db += _RANGE_STEP_DB
         self.forget_gain()
         self._found_excess(max(self.excess_db, range_dbm - plan.peak_analyzer_dbm))
         raise InstrumentError(
-            f"The analyzer is overloaded even when ranged for {range_dbm:.0f} dBm, where "
+            f"The analyzer is overloaded even when ranged for {self.range_dbm:.0f} dBm, where "
             f"{peak_dbm:.0f} dBm was expected. RF is off. Check that the output attenuator is in "
             "place, that max_gain_db is right, and that the device is not oscillating."
         )
