@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from instruments.errors import InputError, InstrumentError
     from instruments.waveform import Waveform
+    from testbench.comparison.compare import compare
+    from testbench.comparison.result import Comparison, load_results
     from testbench.design.optimise import design_generator
     from testbench.design.stored import load_design, tuned
     from testbench.exports.companion import load_reference
@@ -48,6 +50,8 @@ if TYPE_CHECKING:
 _EXPORTS = {
     "instruments.errors": "InputError InstrumentError",
     "instruments.waveform": "Waveform",
+    "testbench.comparison.compare": "compare",
+    "testbench.comparison.result": "Comparison load_results",
     "testbench.design.optimise": "design_generator",
     "testbench.design.stored": "load_design tuned",
     "testbench.measurements.ber": "measure_ber",

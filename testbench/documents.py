@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from instruments.errors import InputError
-from instruments.storage import read_text, write_text
+from instruments.storage import atomic_file, read_text, write_text
 
 LIMIT_BYTES = 100_000_000
 
@@ -48,3 +48,9 @@ def open_document(path: Path, kind: str, newest: int) -> Iterator[dict[str, Any]
         raise InputError(f"{path} is damaged: it lacks {error}. Make it again.") from error
     except (TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
         raise InputError(f"{path} is damaged: {error}. Make it again.") from error
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    """Replace a file of a run folder, atomically."""
+    with atomic_file(path, overwrite=True) as file:
+        file.write(data)

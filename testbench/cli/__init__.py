@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from instruments.errors import InputError, InstrumentError
-from testbench.cli import files, fit, lab, measure, studies
+from testbench.cli import export, files, fit, lab, measure, studies
 
 app = typer.Typer(
     help="What PRP, PTS and SLM buy on a power amplifier. Start with: testbench run",
@@ -25,7 +25,7 @@ for name, description in measure.COMMANDS.items():
 for function in (
     lab.init,
     fit.fit,
-    files.export,
+    export.export,
     files.inspect,
     files.demod,
     studies.design,

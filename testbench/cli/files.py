@@ -4,7 +4,6 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
-from instruments.errors import InputError
 from testbench.cli import options as o
 from testbench.cli.output import hertz, print_fields, print_json, print_notes, shown
 
@@ -12,8 +11,6 @@ if TYPE_CHECKING:
     from instruments.formats import Recording, Trace
 
     Item = TypeVar("Item", bound=Recording | Trace)
-
-_EXPORT_BLOCKS = 400
 
 
 def with_known_rate(item: "Item", path: Path) -> "Item":
@@ -25,78 +22,6 @@ def with_known_rate(item: "Item", path: Path) -> "Item":
         note = f"The sample rate comes from {companion.path.name}."
         return replace(item, rate_hz=companion.rate_hz, notes=(*item.notes, note))
     return item
-
-
-def export(
-    file: Annotated[
-        Path,
-        o.argument(
-            "FILE",
-            "The extension picks the format: .wv, .bin (Keysight ARB), .iq.tar, .sigmf-meta, "
-            ".sigmf, .mat, .cf32, .csv or .npy.",
-        ),
-    ],
-    bench: o.Bench = None,
-    scheme: Annotated[
-        str | None, o.option("NAME", "One scheme. Default: the bench's first, which is none.")
-    ] = None,
-    modulation: o.Modulation = None,
-    shaping: o.Shaping = None,
-    generator: o.Generator = None,
-    blocks: Annotated[int, o.option("N", f"Default: {_EXPORT_BLOCKS}.")] = _EXPORT_BLOCKS,
-    seed: o.Seed = None,
-    rate: Annotated[
-        float | None, o.option("HZ", "The file's sample rate. The bandwidth scales with it.")
-    ] = None,
-    headroom: Annotated[float, o.option("DB", "The peak below full scale. Default: 1.")] = 1.0,
-    center: Annotated[float | None, o.option("HZ", "A carrier frequency to tag it with.")] = None,
-    overwrite: o.Overwrite = False,
-    as_json: o.Json = False,
-) -> None:
-    """Write a looping waveform for a signal generator."""
-    from testbench.exports.writing import export_waveform
-    from testbench.settings.assembly import build_transmitter
-    from testbench.settings.bench_file import load_settings
-
-    given = {"scheme": scheme, "modulation": modulation, "shaping": shaping, "seed": seed}
-    settings = load_settings(bench, given | {"generator": generator})
-    name, *others = settings.transmitter.schemes
-    if others and scheme is not None:
-        raise InputError(
-            "A file holds one scheme. Give --scheme one name, and export once for each."
-        )
-    done = export_waveform(
-        file,
-        build_transmitter(settings, name),
-        blocks=blocks,
-        seed=settings.seed,
-        scheme=name,
-        headroom_db=headroom,
-        center_hz=center,
-        rate_hz=rate,
-        overwrite=overwrite,
-    )
-    print_notes(done.notes)
-    if as_json:
-        print_json(asdict(done))
-        return
-    repeats = f", repeated {done.repeats} times" if done.repeats > 1 else ""
-    print_fields(
-        {
-            "Wrote": ", ".join(map(str, done.paths)),
-            "For demod": f"{done.reference_path} (keep it beside the waveform)",
-            "Waveform": f"{name}, {done.blocks:,} blocks{repeats}, {done.samples:,} samples",
-            "Channels": f"{hertz(done.bandwidth_hz)} wide, {hertz(done.offset_hz)} apart",
-        }
-    )
-    print("\nEnter on the generator:")
-    print_fields(
-        {
-            "Sample rate": hertz(done.rate_hz, "S/s"),
-            "RMS": f"{done.rms:.6f} of full scale",
-            "Crest factor": f"{done.crest_db:.2f} dB (peak envelope power = level + this)",
-        }
-    )
 
 
 def inspect(
@@ -176,7 +101,7 @@ def demod(
     from instruments.formats import read_iq
     from testbench.exports.companion import load_reference
     from testbench.measurements.demodulation import demodulate
-    from testbench.reports import summary
+    from testbench.reports import wording
     from testbench.settings.assembly import build_receiver
     from testbench.settings.bench_file import load_settings
 
@@ -189,15 +114,17 @@ def demod(
     if as_json:
         print_json(row)
         return
-    bounds = f"{summary.rate(found.ber_low)} to {summary.rate(found.ber_high)}"
+    bounds = f"{wording.rate(found.ber_low)} to {wording.rate(found.ber_high)}"
     evm_interval = None
     if found.evm_low_db is not None and found.evm_high_db is not None:
         evm_interval = found.evm_low_db, found.evm_high_db
     print_fields(
         {
             "Errors": f"{found.errors:,} in {found.bits:,} bits, {found.blocks:,} blocks",
-            "BER": f"{summary.error_rate(row)} (95%{f': {bounds}' if found.ber else ' bound'})",
-            "EVM": f"{summary.decibel(found.evm_db, evm_interval)} dB",
+            "BER": f"{wording.rate(found.ber)} (95%: {bounds})"
+            if found.ber
+            else f"< {wording.rate(found.ber_high)} (95% bound)",
+            "EVM": f"{wording.decibel(found.evm_db, evm_interval)} dB",
             "Carrier offset": f"{found.cfo_hz:.1f} Hz",
             "Clock offset": f"{found.clock_ppm:.2f} ppm",
             "ACLR lower": shown(found.aclr_lower_db, "{:.2f} dB"),

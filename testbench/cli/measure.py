@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,22 +12,23 @@ from testbench.cli import options as o
 from testbench.cli.output import print_json, print_notes, print_table, progress, stoppable
 
 if TYPE_CHECKING:
-    from testbench.runs.run import Run
+    from testbench.comparison.result import Comparison
+    from testbench.runs.plan import Plan
 
 COMMANDS = {
     "run": "Measure everything for every scheme, into a run folder with report.html.",
     "papr": "Measure the PAPR distribution at the transmitter's output.",
     "aclr": "Measure ACLR, OOBR and EVM at the amplifier's output.",
     "ber": "Measure the bit error rate against Eb/N0.",
-    "sweep": "Sweep the drive, and find the most power that meets an ACLR target.",
+    "sweep": "Sweep the drive, and find the most power that meets ACLR, EVM and a mask.",
     "through": "Measure a rig's own ACLR and EVM floor, with a cable in place of the device.",
 }
 _TABLES = {
-    "run": ("sweep",),
+    "run": ("sweep", "costs"),
     "papr": ("papr",),
     "aclr": ("aclr", "levels"),
     "ber": ("ber", "levels"),
-    "sweep": ("sweep_points", "sweep"),
+    "sweep": ("sweep_points", "sweep", "costs"),
     "through": ("aclr", "levels"),
 }
 
@@ -44,6 +45,11 @@ def command(name: str) -> Callable[..., None]:
         modulation: o.Modulation = None,
         shaping: o.Shaping = None,
         generator: o.Generator = None,
+        side_information: o.SideInformation = None,
+        clip_level: o.ClipLevel = None,
+        waveform: o.Waveform = None,
+        rate: o.Rate = None,
+        layout: o.Layout = None,
         amplifier: o.Amplifier = None,
         backoff: o.Backoff = None,
         channel: o.Channel = None,
@@ -52,7 +58,13 @@ def command(name: str) -> Callable[..., None]:
         method: o.Method = None,
         precision: o.Precision = None,
         max_blocks: o.MaxBlocks = None,
+        min_ber: o.MinBer = None,
+        bandwidth: o.Bandwidth = None,
+        offset: o.Offset = None,
+        mask: o.Mask = None,
         aclr_target: o.AclrTarget = None,
+        evm_target: o.EvmTarget = None,
+        link_ber: o.LinkBer = None,
         backoffs: o.Backoffs = None,
         blocks: o.Blocks = None,
         seed: o.Seed = None,
@@ -69,44 +81,60 @@ def command(name: str) -> Callable[..., None]:
         overrides = {key: given[key] for key in (*OPTION_KEYS, "amplifier")}
         settings = load_settings(o.one_bench(bench_file, bench), overrides)
 
-        from testbench.runs.run import Request, prepare
+        from testbench.comparison.result import load_results
+        from testbench.comparison.running import carry_out, folder_for, stops_curves
+        from testbench.measurements.runner import Runner
+        from testbench.runs.folder import fresh_folder_name
+        from testbench.runs.preparing import prepare
 
-        request = Request(name, settings, out, resume, emulate, workers, scheduler)
-        with prepare(request) as run:
+        if scheduler is not None and workers != 1:
+            raise InputError("Give --workers or --scheduler, not both.")
+        with prepare(name, settings, emulate, stop_curves=stops_curves(out, resume)) as plan:
+            workers, said = plan.site.workers(workers, scheduler)
+            plan.notes += said
+            if out is None and (resume or name == "run" or plan.site.irreplaceable):
+                out = fresh_folder_name(name, resume=resume)
+            folder = folder_for(plan, out, resume=resume) if out else None
+            if not (folder and folder.finished):
+                plan.notes += plan.site.plan(plan.benches, plan.measurements)
             if dry_run:
-                _print_plan(run, as_json)
+                _print_plan(plan, as_json)
                 return
-            armed = arm or _confirmed(run)
-            with stoppable(), progress() as report:
-                results = run.execute(armed=armed, progress=report)
-        _print_results(results, run.folder.path if run.folder else None, as_json)
-        if not results["passed"]:
+            if folder and folder.finished:
+                results = load_results(folder.path)
+            else:
+                armed = arm or _confirmed(plan, resumed=bool(folder and folder.resumed))
+                with stoppable(), Runner(workers, scheduler) as runner, progress() as report:
+                    results = carry_out(plan, runner, report, folder, armed=armed)
+        _print_results(results, out, as_json)
+        if not results.passed:
             raise typer.Exit(1)
 
     return measure
 
 
-def _print_plan(run: "Run", as_json: bool) -> None:
-    from testbench.runs import lab
+def _print_plan(plan: "Plan", as_json: bool) -> None:
+    from testbench.reports.tables import planned_levels
 
+    levels = plan.site.levels
     if as_json:
-        allowed = all(row["allowed"] for row in run.levels)
-        print_json({"levels": run.levels, "allowed": allowed, "settings": run.settings.as_table()})
-    elif run.levels:
-        print_table(lab.levels_table(run.levels))
-    print_notes(run.notes)
-    run.require_allowed()
+        allowed = all(row["allowed"] for row in levels)
+        print_json({"levels": levels, "allowed": allowed, "settings": plan.settings.as_table()})
+    elif levels:
+        print_table(planned_levels(levels))
+    print_notes(dict.fromkeys(plan.notes))
+    plan.site.require_allowed()
     print("Dry run: the settings are sound. No instrument was touched.", file=sys.stderr)
 
 
-def _confirmed(run: "Run") -> bool:
+def _confirmed(plan: "Plan", *, resumed: bool) -> bool:
     """Ask a person at a terminal; with nobody to ask, real instruments need --arm."""
-    from testbench.runs import lab
+    from testbench.reports.tables import planned_levels
 
-    if not run.needs_arming:
+    if not plan.site.needs_arming:
         return False
-    run.require_allowed()
-    if run.folder and run.folder.resumed:
+    plan.site.require_allowed()
+    if resumed:
         print_notes(
             ["If the earlier run was killed, RF may be on. `testbench doctor` turns it off."]
         )
@@ -115,36 +143,36 @@ def _confirmed(run: "Run") -> bool:
             "This bench drives instruments and is not armed, so it will not transmit. Check the "
             "wiring, and the levels with --dry-run, then add --arm."
         )
-    print_table(lab.levels_table(run.levels), to_stderr=True)
+    print_table(planned_levels(plan.site.levels), to_stderr=True)
     print("Type yes to switch RF on at these levels: ", end="", file=sys.stderr, flush=True)
     if sys.stdin.readline().strip().lower() != "yes":
         raise InputError("Not armed, so it will not transmit. Answer yes, or add --arm.")
     return True
 
 
-def _print_results(results: dict[str, Any], folder: Path | None, as_json: bool) -> None:
-    from testbench.reports import summary
+def _print_results(results: "Comparison", folder: Path | None, as_json: bool) -> None:
+    from testbench.reports.tables import tables
+    from testbench.reports.wording import ORIGINS
 
-    name = results["command"]
+    name = results.command
     report = (folder / "report.html").absolute() if folder else None
-    print_notes(results["notes"])
+    print_notes(results.notes)
     if as_json:
-        main = {"run": "sweep", "through": "aclr"}.get(name, name)
-        hidden = ("format", "format_version") + (() if name == "run" else (main,))
-        rest = {key: value for key, value in results.items() if key not in hidden}
-        print_json({"results": results[main], **rest, "report": report})
+        document, main = results.as_json(), {"run": "sweep", "through": "aclr"}.get(name, name)
+        rows = document[main] if name == "run" else document.pop(main)
+        print_json({"results": rows, **document, "report": report})
         return
-    about = "the transmitter" if name == "papr" else results["amplifier"]
-    print(f"{summary.ORIGINS[results['origin']]}: {about}\n")
-    tables = summary.tables(results)
+    about = "the transmitter" if name == "papr" else results.amplifier
+    print(f"{ORIGINS[results.origin]}: {about}\n")
+    found = tables(results)
     for table in (*_TABLES[name], "limits"):
-        if table in tables:
-            print_table(tables[table])
-    if results["headline"]:
-        print(results["headline"])
-    if "floor" in results:
+        if table in found and len(found[table].header) > 1:
+            print_table(found[table])
+    if results.headline:
+        print(results.headline)
+    if results.floor:
         print("Add the floor to the bench file's [amplifier] table:")
-        for key, value in results["floor"].items():
+        for key, value in results.floor.items():
             print(f"{key} = {value:.1f}")
     if report:
         print(f"Report: {report}")

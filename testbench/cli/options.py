@@ -26,8 +26,8 @@ Scheme = Annotated[
     str | None,
     option(
         "A,B",
-        "none, slm, pts, prp, prp-slm, prp-pts (these six by default); tuned, tuned-slm, "
-        "tuned-pts, systematic, cp-ofdm.",
+        "[prp|tuned|systematic|cp-ofdm][-slm|-pts][-cfr][-dpd], none, or a bench file's own. "
+        "Default: none,slm,pts,prp,prp-slm,prp-pts.",
     ),
 ]
 Modulation = Annotated[str | None, option("NAME", "16qam (default), qpsk, 64qam or 256qam.")]
@@ -50,6 +50,28 @@ Precision = Annotated[
 ]
 MaxBlocks = Annotated[int | None, option("N", "A BER point stops here at the latest.")]
 AclrTarget = Annotated[float | None, option("DB", "The ACLR that the sweep seeks. Default: 40.")]
+MinBer = Annotated[
+    float | None, option("BER", "A curve stops below this. Default: 1e-4 for run, otherwise 0.")
+]
+EvmTarget = Annotated[
+    float | None,
+    option("DB", "The EVM that the sweep allows, and -cfr spends. Its default: 802.11's."),
+]
+LinkBer = Annotated[float | None, option("BER", "Where link gain is taken. Default: 1e-3.")]
+ClipLevel = Annotated[
+    float | None, option("DB", "Clip here, over the mean power, whatever the EVM.")
+]
+SideInformation = Annotated[
+    str | None,
+    option("NAME", "ideal (default), or detected: the receiver finds the SLM or PTS choice."),
+]
+Bandwidth = Annotated[float | None, option("HZ", "Channel width, for ACLR.")]
+Offset = Annotated[float | None, option("HZ", "Channel spacing. Default: the bandwidth.")]
+Mask = Annotated[str | None, option("NAME_OR_FILE", "802.11a, or a table of offset and level.")]
+Waveform = Annotated[
+    str | None,
+    option("FILE", "Your own I/Q file as the signal. Its schemes: none, cfr, dpd, cfr-dpd."),
+]
 Backoffs = Annotated[str | None, option("A,B", "The sweep's back-offs in dB.")]
 Blocks = Annotated[int | None, option("N", "Fix the blocks for each scheme and point.")]
 Seed = Annotated[int | None, option("N", "Seed of the bits, channels and noise. Default: 0.")]

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from testbench.reports.summary import Table
+    from testbench.reports.wording import Table
 
 _PLAIN_PROGRESS_S = 3.0
 

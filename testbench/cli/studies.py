@@ -33,7 +33,7 @@ def design(
     from instruments.storage import refuse_existing
     from testbench.design.optimise import design_generator
     from testbench.lab.rig_settings import HardwareSettings
-    from testbench.reports.summary import Table, decibel
+    from testbench.reports.wording import Table, decibel
     from testbench.settings.assembly import build_amplifier, build_system, unique_word
     from testbench.settings.bench_file import load_settings
 
@@ -58,7 +58,7 @@ def design(
             objective=goal,
             amplifier=device,
             shaping=settings.transmitter.shaping,
-            unique_word=unique_word(settings),
+            unique_word=unique_word(settings.transmitter),
             steps=steps,
             seed=settings.seed,
             progress=lambda share: report("optimising", share),

@@ -4,23 +4,33 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from instruments.errors import InputError
 from instruments.formats import paths_for, write_iq
 from instruments.formats.names import FilePath
 from instruments.storage import refuse_existing
-from instruments.waveform import Array, Waveform
+from instruments.waveform import Waveform
 from testbench.exports.companion import companion_path, describe, max_blocks, write_companion
 from testbench.kernels.randomness import MAX_SEED, random_bits
+from testbench.measurements.distortion import measure_distortion
+from testbench.measurements.readying import ready
 from testbench.ofdm.block_format import BlockFormat
 from testbench.ofdm.generators import Generator
 from testbench.ofdm.reference_frame import Reference
 from testbench.ofdm.system import CHANNEL_WIDTH, System
 from testbench.ranges import require_between, require_whole
-from testbench.roles.interfaces import Transmission, Transmitter
+from testbench.roles.amplifiers import backoff_of
+from testbench.roles.bench import Bench
+from testbench.roles.fitted import FittedAmplifier
+from testbench.roles.interfaces import Amplifier, Transmitter
+from testbench.roles.stages import Dpd
+from testbench.roles.training import checked_transmission
 
 DEFAULT_HEADROOM_DB = 1.0
 """Covers the peaks between samples, which are at most 0.69 dB higher at 4 times oversampling."""
+
+_SCORED_BLOCKS = 512
 
 MAX_CSV_SAMPLES = 4_000_000
 """More would make a text file too large to be read back."""
@@ -47,6 +57,14 @@ class Exported:
     offset_hz: float
     """The channels' width and spacing, for ACLR."""
     notes: tuple[str, ...]
+    backoff_db: float | None = None
+    """The drive that a predistorted waveform must be played at. It alone has the fields below."""
+    input_rms: float | None = None
+    """The same in the unit of a model's input record."""
+    drive: str | None = None
+    """The same in words."""
+    expected_aclr_db: float | None = None
+    expected_evm_db: float | None = None
 
 
 def export_waveform(
@@ -60,11 +78,13 @@ def export_waveform(
     center_hz: float | None = None,
     rate_hz: float | None = None,
     overwrite: bool = False,
+    amplifier: Amplifier | None = None,
 ) -> Exported:
     """Write exactly `blocks` blocks in the format that the extension names.
 
     `rate_hz` puts the same samples on another clock, so the bandwidth scales with it. `scheme` is
-    a label. Every scheme gets the same bits from the same `seed`.
+    a label. Every scheme gets the same bits from the same `seed`. A predistorting transmitter
+    learns on `amplifier`, at its own back-off.
     """
     format = transmitter.format if rate_hz is None else _at_rate(transmitter.format, rate_hz)
     system, targets = format.system, [*paths_for(path), companion_path(path)]
@@ -81,7 +101,8 @@ def export_waveform(
         raise InputError(f"Cannot write {error.filename}: {error.strerror}.") from error
 
     bits = random_bits(seed, blocks, format.bits_per_block)
-    sent = _transmit(transmitter, bits)
+    transmitter, drive, said = _predistorted(transmitter, amplifier, system.rate_hz)
+    sent = checked_transmission(transmitter, bits)
     body = describe(Reference(format, bits, sent.rotations, scheme), int(seed))
     written = write_iq(
         path,
@@ -112,7 +133,8 @@ def export_waveform(
         crest_db=written.crest_db,
         bandwidth_hz=CHANNEL_WIDTH * system.nyquist_rate_hz,
         offset_hz=system.nyquist_rate_hz,
-        notes=_notes(format, headroom_db),
+        notes=(*_notes(format, headroom_db), *said),
+        **drive,
     )
 
 
@@ -130,19 +152,46 @@ def _at_rate(format: BlockFormat, rate_hz: float) -> BlockFormat:
     return replace(format, generator=Generator(system, format.generator.matrix))
 
 
-def _transmit(transmitter: Transmitter, bits: Array) -> Transmission:
-    format = transmitter.format
-    sent = transmitter.transmit(bits)
-    shapes = {"samples": (sent.waveform.samples, format.samples_per_block)}
-    if sent.rotations is not None:
-        shapes["rotations"] = sent.rotations, format.symbols_per_block
-    for name, (values, width) in shapes.items():
-        if values.shape != (len(bits), width):
-            raise InputError(
-                f"The transmitter must return (blocks, {width}) {name}, as its format says, "
-                f"not {values.shape}."
-            )
-    return sent
+@dataclass(frozen=True)
+class _OnClock:
+    """An amplifier that takes the same samples at the file's rate."""
+
+    amplifier: Amplifier
+    rate_hz: float
+
+    def amplify(self, waveform: Waveform) -> Waveform:
+        output = self.amplifier.amplify(Waveform(waveform.samples, self.rate_hz))
+        return replace(output, rate_hz=waveform.rate_hz)
+
+
+def _predistorted(
+    transmitter: Transmitter, amplifier: Amplifier | None, rate_hz: float
+) -> tuple[Transmitter, dict[str, Any], tuple[str, ...]]:
+    """The transmitter as learned for an amplifier, what to play it at, and what to warn of."""
+    if not isinstance(transmitter, Dpd):
+        return transmitter, {}, ()
+    if amplifier is None:
+        raise InputError("A predistorted waveform is made for one amplifier. Give `amplifier`.")
+    on_clock = (
+        amplifier if rate_hz == transmitter.format.system.rate_hz else _OnClock(amplifier, rate_hz)
+    )
+    bench = ready(Bench(transmitter, on_clock))
+    found, backoff_db = measure_distortion(bench, blocks=_SCORED_BLOCKS), backoff_of(amplifier)
+    drive = f"a mean input power {backoff_db:.2f} dB below the amplifier's back-off reference"
+    figures = {
+        "backoff_db": backoff_db,
+        "expected_aclr_db": found.spectrum.worst.value,
+        "expected_evm_db": found.evm.value,
+    }
+    if isinstance(amplifier, FittedAmplifier):
+        figures["input_rms"] = rms = amplifier.model.largest_input * 10 ** (-backoff_db / 20)
+        drive = (
+            f"a mean input power {backoff_db:.2f} dB below the largest in the model's records: "
+            f"{amplifier.model.backoff_db - backoff_db:+.2f} dB from their mean, or an RMS of "
+            f"{rms:.4g} in their unit"
+        )
+    note = f"This waveform is predistorted for one drive, and is wrong at any other: {drive}."
+    return bench.transmitter, figures | {"drive": drive}, (note, *found.conditions.notes)
 
 
 def _notes(format: BlockFormat, headroom_db: float) -> tuple[str, ...]:

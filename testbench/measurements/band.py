@@ -91,7 +91,7 @@ class Band:
         return cls(rate_hz, width_hz, apart_hz, edge_hz, mask, tuple(notes))
 
     def given_to(self, bench: Bench, evm_target_db: float | None = None) -> tuple[Bench, "Band"]:
-        """A bench whose clipping and analyzer know these channels, and the band that it can show."""
+        """A bench whose clipping and analyzer know these channels, and the band it can show."""
         transmitter = aimed(bench.transmitter, evm_target_db, self.bandwidth_hz)
         bench, band = replace(bench, transmitter=transmitter), self
         if hasattr(bench.amplifier, "in_channels"):

@@ -74,4 +74,35 @@ def load_mask(name: str | Path, nyquist_rate_hz: float = 0.0) -> Mask:
     if is_named(name):
         scale = nyquist_rate_hz / 20e6 if nyquist_rate_hz in _SLOWER_CLOCKS_HZ else 1.0
         return Mask(WIFI, tuple(scale * hz for hz in _WIFI_POINTS[0]), _WIFI_POINTS[1])
-    raise NotImplementedError
+    from instruments.formats.columns import hertz_in, read_table
+
+    path = Path(name)
+    if not path.suffix[1:].isalpha() and not path.exists():
+        raise InputError(f"Unknown mask {path.name!r}. Use {WIFI}, or a file of offset and level.")
+    names, table = read_table(path)
+    if len(names) != 2:
+        raise InputError(
+            f"{path} has {len(names)} columns of numbers. Keep offset and level alone."
+        )
+    if "db" in names[0].lower() or (hertz_in(names[1]) and not hertz_in(names[0])):
+        names, table = names[::-1], table[:, ::-1]
+    offsets, levels = table.T
+    if "dbm" in names[1].lower():
+        raise InputError(f"{path} gives levels in dBm. Give them in dB from the highest density.")
+    if levels.max() > 0 or not levels.any():
+        raise InputError(
+            f"{path} has a level of {levels.max():g} dB. A mask's levels are in dB from the "
+            "highest density: 0 inside the channel, and negative outside."
+        )
+    if (unit_hz := hertz_in(names[0])) is None and np.abs(offsets).max() < 1e4:
+        raise InputError(
+            f"{path} does not say whether an offset of {np.abs(offsets).max():g} is in Hz, kHz or "
+            "MHz. Put a header above the rows, such as: offset_mhz,level_db"
+        )
+    if (np.diff(offsets) <= 0).all():
+        offsets, levels = offsets[::-1], levels[::-1]
+    if (np.diff(offsets) < 0).any():
+        raise InputError(f"The offsets in {path} are out of order. Sort the rows by offset.")
+    if offsets[-1] <= 0:
+        offsets, levels = -offsets[::-1], levels[::-1]
+    return Mask(path.name, tuple((offsets * (unit_hz or 1)).tolist()), tuple(levels.tolist()))

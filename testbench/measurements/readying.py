@@ -116,6 +116,14 @@ def ready(bench: Bench, runner: Runner | None = None) -> Ready:
     return replace(made, transmitter=transmitter, readings=readings, notes=tuple(notes))
 
 
+def learning_frames(bench: Ready) -> list[Waveform]:
+    """What `ready` may play, before predistortion."""
+    _, cfr, dpd = stages(bench.transmitter)
+    frames = {"predistorter": _TRAINING_SAMPLES} if dpd else {}
+    frames |= {"reserve": _RESERVE_SAMPLES} if cfr and cfr.level_db is None else {}
+    return [bench.training_frame(*frame)[1].waveform for frame in frames.items()]
+
+
 class _Driven(Ready):
     """Tried and learned at its amplifier's drive, and good for no other."""
 

@@ -104,3 +104,15 @@ def exceeded_level(counts: Array, edges: Array, probability: float) -> Estimate:
     fewest, most = (math.ceil(special.bdtrik(q, total, probability)) for q in (TAIL, 1 - TAIL))
     value = level(total * (1 - probability))
     return Estimate(value, level(max(total - most - 1, 0.5)), level(total - max(fewest, 1) + 1))
+
+
+def difference(first: Estimate, second: Estimate) -> Estimate:
+    """first - second. Treating them as independent widens the interval, as they share bits."""
+    if first.value is None or second.value is None:
+        return Estimate(None)
+    value = first.value - second.value
+    if first.low is None or first.high is None or second.low is None or second.high is None:
+        return Estimate(value)
+    below = math.hypot(first.value - first.low, second.high - second.value)
+    above = math.hypot(first.high - first.value, second.value - second.low)
+    return Estimate(value, value - below, value + above)

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from testbench.measurements.ber import BerPoint
-from testbench.measurements.statistics import Estimate
+from testbench.measurements.statistics import Estimate, difference
 from testbench.paper.study import FLOOR_EBN0_DB, REDUNDANCIES, Choices, Study, ebn0_for
-from testbench.runs.results import Row, difference
-from testbench.settings.sections import PAPER_SCHEMES
+from testbench.reports.csv_tables import Row
+from testbench.settings.schemes import PAPER_SCHEMES
 
 Quantities = dict[str, Estimate]
 _POSITIVE = (0.0, math.inf)

@@ -5,18 +5,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from instruments.storage import write_text
 from testbench.design.procrustes import procrustes_cost
+from testbench.documents import write_bytes
 from testbench.measurements.runner import Runner
 from testbench.paper import tables
 from testbench.paper.claims import CLAIMS, verdict
 from testbench.paper.figures import FIGURES
 from testbench.paper.study import REDUNDANCIES, Choices, Study, variants
-from testbench.reports.csv_tables import write_csv
-from testbench.reports.page import store_image, write_page
+from testbench.reports.csv_tables import Row, write_csv
+from testbench.reports.page import render_page
 from testbench.reports.plotting import render
 from testbench.runs.folder import RunFolder
-from testbench.runs.results import Row
-from testbench.runs.run import Progress, versions
+from testbench.runs.measuring import Progress
+from testbench.runs.plan import versions
 from testbench.settings.sections import Settings
 
 _FILES = (
@@ -52,8 +54,9 @@ def reproduce(
         images = {}
         for name, draw in FIGURES.items():
             figure, rows = draw(study)
-            images[name] = store_image(out / f"{name}.png", render(figure))
-            store_image(out / f"{name}.pdf", render(figure, "pdf"))
+            images[name] = render(figure)
+            write_bytes(out / f"{name}.png", images[name])
+            write_bytes(out / f"{name}.pdf", render(figure, "pdf"))
             write_csv(out / f"{name}.csv", rows)
         judged = {name: _judge(study, variant) for name, variant in choices.items()}
         write_csv(out / "claims.csv", ({"choices": n, **r} for n in judged for r in judged[n]))
@@ -65,8 +68,7 @@ def reproduce(
             "procrustes": procrustes,
         }
         write_csv(out / "procrustes.csv", procrustes)
-        write_page(
-            out / "report.html",
+        page = render_page(
             "paper.html",
             results=results,
             counts=Counter(row["verdict"] for row in claims),
@@ -75,6 +77,7 @@ def reproduce(
             choices=tables.choices_table(results),
             procrustes=tables.procrustes_table(results),
         )
+        write_text(out / "report.html", page, overwrite=True)
         folder.finish(results)
     return results
 

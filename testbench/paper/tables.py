@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from testbench.reports.summary import MISSING, Table, rate
-from testbench.runs.results import Row
+from testbench.reports.csv_tables import Row
+from testbench.reports.wording import MISSING, Table, rate
 
 
 def _number(value: float, unit: str) -> str:

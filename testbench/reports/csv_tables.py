@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from instruments.storage import write_text
-from testbench.measurements.spectrum import Spectrum
-from testbench.runs.results import Measured, Row
+from instruments.waveform import Array
+from testbench.runs.results import CURVE_COLUMNS, Results
 
+Row = dict[str, Any]
 NAMES = ("summary", "sweep", "papr", "ccdf", "aclr", "psd", "ber", "limits", "analyzer_trace")
 
 
@@ -44,40 +45,25 @@ def _cell(value: Any) -> Any:
     return value
 
 
-def psd_rows(label: Row, before: Spectrum, after: Spectrum) -> Iterator[Row]:
-    for hz, low, high in zip(after.frequencies_hz, before.psd_db, after.psd_db, strict=True):
-        yield {**label, "frequency_hz": hz, "input_psd_db": low, "output_psd_db": high}
+def curve_rows(name: str, scheme: str, curve: Array) -> list[Row]:
+    return [
+        {"scheme": scheme, **dict(zip(CURVE_COLUMNS[name], row, strict=True))}
+        for row in curve.T.tolist()
+    ]
 
 
-def write_tables(folder: Path, results: dict[str, Any], measured: Measured) -> None:
-    def points(name: str) -> Iterator[Row]:
-        for row in results.get(name, []):
-            for point in row["points"]:
-                yield {"scheme": row["scheme"], "origin": row["origin"], **point}
-
-    contents = {
-        "summary": results.get("sweep", []),
-        "sweep": points("sweep"),
-        "papr": results.get("papr", []),
-        "ccdf": (
-            {"scheme": scheme, "papr_db": level, "ccdf": share}
-            for scheme, papr in measured.papr.items()
-            for level, share in zip(*papr.ccdf(), strict=True)
-        ),
-        "aclr": results.get("aclr", []),
-        "psd": (
-            row
-            for scheme, (distortion, detail) in measured.aclr.items()
-            for row in psd_rows({"scheme": scheme}, detail.input_spectrum, distortion.spectrum)
-        ),
-        "ber": points("ber"),
-        "limits": results["limits"],
-        "analyzer_trace": (
-            {"scheme": scheme, "frequency_hz": hz, "level_dbm": level}
-            for scheme, found in measured.cross_checks.items()
-            if found
-            for hz, level in found["trace"].T
-        ),
-    }
+def write_tables(folder: Path, results: Results) -> None:
+    document = results.as_json()
+    contents = {name: document.get(name, []) for name in ("papr", "aclr", "limits")}
+    contents["summary"] = document.get("sweep", [])
+    for name in ("sweep", "ber"):
+        contents[name] = [
+            {"scheme": row["scheme"], "origin": row["origin"], **point}
+            for row in document.get(name, [])
+            for point in row["points"]
+        ]
+    for name in CURVE_COLUMNS:
+        curves = results.curves.get(name, {}).items()
+        contents[name] = [row for pair in curves for row in curve_rows(name, *pair)]
     for name in NAMES:
         write_csv(folder / f"{name}.csv", contents[name])

@@ -8,7 +8,7 @@ from scipy import fft
 
 from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
-from testbench.roles.amplifiers import Attenuated, amplify_as_scaled
+from testbench.roles.amplifiers import amplify_as_scaled
 from testbench.roles.interfaces import Amplified, Amplifier, Channel, Faded
 
 RESPONSE_DEGREE = 4
@@ -21,8 +21,9 @@ _CHANNEL_TOLERANCE_DB = 0.2
 
 
 def is_ours(part: object) -> bool:
-    part = part.amplifier if isinstance(part, Attenuated) else part
-    return type(part).__module__.startswith("testbench.")
+    """Whether a role, and any amplifier that it wraps, is one of this package's classes."""
+    ours = type(part).__module__.startswith("testbench.")
+    return ours and (not hasattr(part, "amplifier") or is_ours(part.amplifier))
 
 
 @dataclass(frozen=True)

@@ -198,7 +198,9 @@ def with_cfr(transmitter: Transmitter, **values: Any) -> Transmitter:
     return dpd.changed(transmitter=cfr) if dpd else cfr
 
 
-def aimed(transmitter: Transmitter, evm_db: float | None, bandwidth_hz: float) -> Transmitter:
+def aimed(
+    transmitter: Transmitter, evm_db: float | None, bandwidth_hz: float | None
+) -> Transmitter:
     """Tell a transmitter's clipping the measurement's channel, and any stricter EVM target."""
     cfr = stages(transmitter)[1]
     if cfr and cfr.evm_db is not None:

@@ -2,9 +2,10 @@
 
 import base64
 import hashlib
+import re
 import shutil
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from itertools import count
@@ -21,7 +22,7 @@ RESULTS_VERSION = 1
 _PROGRESS_VERSION = 1
 _SAVE_EVERY_S = 2.0
 # Keys that move no figure, and that a fault or a refusal may call for changing.
-_FREE_TO_CHANGE = ("address", "timeout_s", "cross_check", "python")
+_FREE_TO_CHANGE = ("address", "timeout_s", "cross_check", "python", "uwofdm-testbench")
 _FREE_PREFIXES = ("max_device_", "max_analyzer_", "max_gain_", "floor_")
 _OUR_NAMES = (
     "results.json",
@@ -29,6 +30,7 @@ _OUR_NAMES = (
     "repeat.toml",
     "progress",
     "captures",
+    "inputs",
 )
 
 
@@ -44,18 +46,25 @@ def fresh_folder_name(kind: str, *, resume: bool) -> Path:
 class RunFolder:
     """`identity` is everything that decides the figures. A resumed run must have the same.
 
-    `files` names the tables and figures that the run may write.
+    `files` names the tables and figures that the run may write. `updated` states an earlier
+    release's identity in today's terms.
     """
 
     def __init__(
-        self, path: Path, identity: dict[str, Any], files: Iterable[str], *, resume: bool
+        self,
+        path: Path,
+        identity: dict[str, Any],
+        files: Iterable[str],
+        *,
+        resume: bool,
+        updated: Callable[[dict[str, Any]], dict[str, Any]] = dict,
     ) -> None:
         self._names = (*_OUR_NAMES, *files)
         self.path = path
         self.progress = path / "progress"
         self.finished: dict[str, Any] | None = None
         """The results, if the run to resume had already ended."""
-        self._identity = identity
+        self._identity, self._updated = identity, updated
         self._saved_at = time.monotonic()
         try:
             self.resumed = self._check(resume)
@@ -69,7 +78,7 @@ class RunFolder:
         if resume and (started.exists() or results.exists()):
             source, kind = (started, "progress") if started.exists() else (results, "results")
             with open_document(source, kind, RESULTS_VERSION) as document:
-                earlier = {key: document[key] for key in self._identity}
+                earlier = self._updated({key: document[key] for key in self._identity})
             if changes := _differences(earlier, self._identity):
                 raise InputError(
                     f"Cannot resume {self.path} with changed settings: {'; '.join(changes[:5])}. "
@@ -85,7 +94,7 @@ class RunFolder:
         if taken:
             raise InputError(
                 f"{self.path} already holds results or a file that a run would replace "
-                f"({taken[0]}). Choose another --out."
+                f"({taken[0]}). Choose another folder."
             )
         return False
 
@@ -108,10 +117,12 @@ class RunFolder:
 
     @property
     def measured_something(self) -> bool:
-        return any(self.progress.glob(self._entry("*").name))
+        return any(self.progress.glob("total-*.json"))
 
     def require_same_instruments(self, instruments: dict[str, str]) -> None:
         """An address may change between the parts of a run, but not what answers at it."""
+        if not instruments:
+            return
         path = self.progress / "instruments.json"
         if not path.exists():
             write_document(path, "progress", _PROGRESS_VERSION, instruments, overwrite=False)
@@ -129,7 +140,7 @@ class RunFolder:
         """Store the results, which then replace the record of progress."""
         path = self.path / "results.json"
         write_document(path, "results", RESULTS_VERSION, results, overwrite=True)
-        (self.progress / "run.json").unlink()
+        (self.progress / "run.json").unlink(missing_ok=True)
         shutil.rmtree(self.progress, ignore_errors=True)
 
     def load(self, name: str) -> tuple[int, Tally] | None:
@@ -155,12 +166,24 @@ class RunFolder:
         self._saved_at = time.monotonic()
 
     def _entry(self, name: str) -> Path:
-        return self.progress / f"total-{name.replace(' ', '_')}.json"
+        return self.progress / f"total-{file_name(name)}.json"
 
 
-def file_digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def file_name(text: str) -> str:
+    """A name that any file system takes. Changed text gets a digest, to stay apart."""
+    if re.fullmatch(r"[a-z][A-Za-z0-9 .+=,-]{0,100}", text):
+        return text.replace(" ", "_")
+    digest = hashlib.sha256(text.encode(errors="replace")).hexdigest()[:8]
+    return f"{re.sub('[^A-Za-z0-9]+', '_', text).strip('_')[:60]}-{digest}".lstrip("-")
+
+
+def stored_identity(path: Path) -> dict[str, Any] | None:
+    """The document that says which run a folder holds: its progress, or else its results."""
+    for name, kind in (("progress/run.json", "progress"), ("results.json", "results")):
+        if (path / name).is_file():
+            with open_document(path / name, kind, RESULTS_VERSION) as document:
+                return document
+    return None
 
 
 def _holds_something(path: Path) -> bool:

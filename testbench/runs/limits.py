@@ -1,16 +1,16 @@
 """Pass or fail against the limits in a bench file."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from instruments.errors import InputError
-from testbench.runs.results import Row, worst_aclr_db
+from testbench.runs.results import Results, Verdict
 from testbench.settings.sections import Settings
 
 _MEASUREMENT_OF = {
     "max_papr_db": "papr",
     "min_aclr_db": "aclr",
     "max_evm_db": "aclr",
+    "min_mask_margin_db": "aclr",
     "max_ber": "ber",
 }
 
@@ -20,6 +20,14 @@ def require_judgeable(settings: Settings) -> None:
     limits, schemes = settings.limits, settings.transmitter.schemes
     if limits.ber_ebn0_db is not None and limits.max_ber is None:
         raise InputError("[limits] gives ber_ebn0_db without max_ber. Add it, or remove the other.")
+    if limits.min_mask_margin_db is not None and settings.aclr.mask is None:
+        raise InputError(
+            '[limits] gives min_mask_margin_db, but no mask. Add mask = "802.11a" to [aclr].'
+        )
+    if limits.max_ber is not None and settings.transmitter.waveform:
+        raise InputError(
+            "[limits] gives max_ber, but a waveform from a file has no BER. Remove it."
+        )
     if limits.schemes and not set(limits.schemes) & set(schemes):
         raise InputError(
             f"[limits] applies to {', '.join(limits.schemes)}, but this run measures "
@@ -42,42 +50,42 @@ def unjudged(settings: Settings, measurements: tuple[str, ...]) -> list[str]:
     return notes + [f"Not judged, as not measured: scheme {', '.join(absent)}."] * bool(absent)
 
 
-def judge(settings: Settings, results: dict[str, Any]) -> list[Row]:
+def judge(results: Results) -> list[Verdict]:
     """One row for each limit and scheme that was measured. Only "pass" passes."""
-    chosen = settings.limits.schemes or settings.transmitter.schemes
-    return [row for row in _verdicts(settings, results) if row["scheme"] in chosen]
+    chosen = results.settings.limits.schemes or results.schemes
+    return [row for row in _verdicts(results) if row.scheme in chosen]
 
 
-def _verdicts(settings: Settings, results: dict[str, Any]) -> Iterator[Row]:
-    limits = settings.limits
-    if limits.max_papr_db is not None:
-        for row in results.get("papr", []):
-            yield _compare(row, "max_papr_db", limits.max_papr_db, row["papr_db"]["1e-3"])
-    for row in results.get("aclr", []):
-        if limits.min_aclr_db is not None:
-            yield _compare(row, "min_aclr_db", limits.min_aclr_db, worst_aclr_db(row))
-        if limits.max_evm_db is not None:
-            yield _compare(row, "max_evm_db", limits.max_evm_db, row["evm_db"])
-    if limits.max_ber is not None:
-        ebn0_db = max(settings.ber.ebn0_db) if limits.ber_ebn0_db is None else limits.ber_ebn0_db
-        for row in results.get("ber", []):
-            point = next(point for point in row["points"] if point["ebn0_db"] == ebn0_db)
-            verdict = _compare(row, "max_ber", limits.max_ber, point["ber"])
-            if point["ber_low"] <= limits.max_ber < point["ber_high"]:
-                verdict["verdict"] = "too few blocks"
-            yield verdict | {"ebn0_db": ebn0_db, "ber_high": point["ber_high"]}
+def _verdicts(results: Results) -> Iterator[Verdict]:
+    limits = results.settings.limits
 
+    def compare(scheme: str, name: str, value: float | None, **more: float) -> Iterator[Verdict]:
+        if (bound := getattr(limits, name)) is not None:
+            row = Verdict(
+                scheme=scheme,
+                limit=name,
+                bound=bound,
+                value=value,
+                verdict="too few blocks",
+                **more,
+            )
+            if value is not None:
+                within = value <= bound if name.startswith("max") else value >= bound
+                row.verdict = "pass" if within else "fail"
+            yield row
 
-def _compare(row: Row, name: str, limit: float, value: float | None) -> Row:
-    if value is None:
-        verdict = "too few blocks"
-    else:
-        within = value <= limit if name.startswith("max") else value >= limit
-        verdict = "pass" if within else "fail"
-    return {
-        "scheme": row["scheme"],
-        "limit": name,
-        "bound": limit,
-        "value": value,
-        "verdict": verdict,
-    }
+    for scheme, papr in results.papr.items():
+        yield from compare(scheme, "max_papr_db", papr.papr_db["1e-3"])
+    for scheme, figures in results.aclr.items():
+        yield from compare(scheme, "min_aclr_db", figures.aclr_db)
+        yield from compare(scheme, "max_evm_db", figures.evm_db)
+        yield from compare(scheme, "min_mask_margin_db", figures.mask_margin_db)
+    ebn0_db = (
+        max(results.settings.ber.ebn0_db) if limits.ber_ebn0_db is None else limits.ber_ebn0_db
+    )
+    for scheme, curve in results.ber.items():
+        point = next(point for point in curve.points if point.ebn0_db == ebn0_db)
+        for row in compare(scheme, "max_ber", point.ber, ebn0_db=ebn0_db, ber_high=point.ber_high):
+            if point.ber_low <= row.bound < point.ber_high:
+                row.verdict = "too few blocks"
+            yield row

@@ -1,170 +1,220 @@
-"""Measurements as the rows of `results.json`."""
+"""What a run found. Each field has the name of its key in `results.json`."""
 
-import math
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Literal, Self
 
-from testbench.measurements.ber import BerCurve
-from testbench.measurements.chain import Conditions
-from testbench.measurements.distortion import Detail, Distortion
-from testbench.measurements.papr import Papr
-from testbench.measurements.runner import Tally
-from testbench.measurements.statistics import Estimate
-from testbench.measurements.sweep import Sweep
-from testbench.roles.interfaces import Transmitter
+from pydantic import BaseModel, ConfigDict, Field
 
-Row = dict[str, Any]
+from instruments.waveform import Array
+from testbench.ofdm.system import CHANNEL_WIDTH
+from testbench.roles.interfaces import Origin
+from testbench.settings.sections import Settings
+
+MEASUREMENTS = ("papr", "aclr", "sweep", "ber")
 CCDF_LEVELS = {"1e-1": 1e-1, "1e-2": 1e-2, "1e-3": 1e-3}
-BASELINE = "none"
+CURVE_COLUMNS = {
+    "ccdf": ("papr_db", "ccdf"),
+    "psd": ("frequency_hz", "input_psd_db", "output_psd_db"),
+    "analyzer_trace": ("frequency_hz", "level_dbm"),
+}
+
+Interval = tuple[float, float] | None
 
 
-@dataclass
-class Measured:
-    """All that a run has found, by scheme."""
+class Record(BaseModel):
+    """An amplifier's readings, such as `input_dbm`, are further attributes."""
 
-    transmitters: Mapping[str, Transmitter]
-    papr: dict[str, Papr] = field(default_factory=dict)
-    aclr: dict[str, tuple[Distortion, Detail]] = field(default_factory=dict)
-    ber: dict[str, BerCurve] = field(default_factory=dict)
-    sweep: dict[str, Sweep] = field(default_factory=dict)
-    cross_checks: dict[str, Tally] = field(default_factory=dict)
+    model_config = ConfigDict(extra="allow")
 
-    def conditions(self) -> list[Conditions]:
-        """Of the measurements at the stated drive, and at the sweep's target."""
-        found = [distortion.conditions for distortion, _ in self.aclr.values()]
-        found += [curve.conditions for curve in self.ber.values()]
-        return found + [sweep.conditions for sweep in self.sweep.values()]
+    def reading(self, name: str) -> Any:
+        return getattr(self, name, None)
 
-    def rows(self) -> dict[str, list[Row]]:
-        found = {
-            "papr": {name: _papr(self, name) for name in self.papr},
-            "aclr": {name: _aclr(*pair) for name, pair in self.aclr.items()},
-            "ber": {name: _ber(self, name) for name in self.ber},
-            "sweep": {name: _sweep(self, name) for name in self.sweep},
-        }
-        return {
-            measurement: [
-                {"scheme": name, **costs(self.transmitters[name]), **row}
-                for name, row in rows.items()
-            ]
-            for measurement, rows in found.items()
-            if rows
-        }
+    def as_json(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_unset=True)
 
 
-def costs(transmitter: Transmitter) -> Row:
-    """What a scheme asks of the transmitter and the link."""
-    candidates = getattr(transmitter, "candidates", 1)
-    format = transmitter.format
-    return {
-        "candidates": candidates,
-        "side_information_bits": math.ceil(math.log2(candidates)),
-        "bits_per_block": format.bits_per_block,
-        "data_rate_bps": format.data_rate_bps,
-    }
+class SchemeRow(Record):
+    scheme: str
+    candidates: int
+    side_information_bits: int
+    bits_per_block: int
+    data_rate_bps: float | None
+    origin: Origin
 
 
-def _with_interval(name: str, estimate: Estimate) -> Row:
-    interval = None if estimate.low is None else [estimate.low, estimate.high]
-    return {f"{name}_db": estimate.value, f"{name}_interval_db": interval}
+class PaprRow(SchemeRow):
+    blocks: int
+    papr_db: dict[str, float | None]
+    papr_interval_db: dict[str, Interval]
+    papr_gain_db: float | None
+    papr_gain_interval_db: Interval
+    peak_papr_db: float | None = None
+    """Of a waveform from a file, whose levels are those of its samples."""
 
 
-def difference(first: Estimate, second: Estimate) -> Estimate:
-    """first - second. Treating them as independent widens the interval, as they share bits."""
-    if first.value is None or second.value is None:
-        return Estimate(None)
-    value = first.value - second.value
-    if first.low is None or first.high is None or second.low is None or second.high is None:
-        return Estimate(value)
-    below = math.hypot(first.value - first.low, second.high - second.value)
-    above = math.hypot(first.high - first.value, second.value - second.low)
-    return Estimate(value, value - below, value + above)
+class Figures(Record):
+    """At the amplifier's output."""
+
+    blocks: int
+    aclr_lower_db: float | None
+    aclr_lower_interval_db: Interval
+    aclr_upper_db: float | None
+    aclr_upper_interval_db: Interval
+    oobr_db: float | None
+    evm_db: float | None
+    evm_interval_db: Interval
+    mask_margin_db: float | None = None
+    output_power_db: float
+    output_power_unit: str
+    notes: list[str]
+    near_floor: list[str] = []
+
+    @property
+    def aclr_db(self) -> float | None:
+        """The worse side."""
+        sides = self.aclr_lower_db, self.aclr_upper_db
+        return min((side for side in sides if side is not None), default=None)
 
 
-def _gain(name: str, better: Estimate, worse: Estimate) -> Estimate:
-    if name == BASELINE and better.value is not None:
-        return Estimate(0.0, 0.0, 0.0)
-    return difference(better, worse)
+class DirectBer(Record):
+    bits: int
+    errors: int
+    ber: float
+    ber_low: float
+    ber_high: float
 
 
-def _levels(papr: Papr) -> Row:
-    return {label: papr.at(level).value for label, level in CCDF_LEVELS.items()}
+class AclrRow(Figures, SchemeRow):
+    input_aclr_lower_db: float | None
+    input_aclr_upper_db: float | None
+    input_oobr_db: float | None
+    output_papr_db: dict[str, float | None]
+    direct_ber: DirectBer | None
 
 
-def _papr(measured: Measured, name: str) -> Row:
-    papr, baseline = measured.papr[name], measured.papr.get(BASELINE)
-    estimates = {label: papr.at(level) for label, level in CCDF_LEVELS.items()}
-    gain = _gain(name, baseline.at(1e-3), estimates["1e-3"]) if baseline else Estimate(None)
-    return {
-        "origin": "simulation",
-        "blocks": papr.blocks,
-        "papr_db": _levels(papr),
-        "papr_interval_db": {
-            label: None if e.value is None else [e.low, e.high] for label, e in estimates.items()
-        },
-        **_with_interval("papr_gain", gain),
-    }
+class BerFigure(Record):
+    ebn0_db: float
+    ber: float
+    ber_low: float
+    ber_high: float
+    bits: int
+    blocks: int
+    errors: int | None
+    converged: bool
+    below_min_ber: bool = False
+    upper_bound_only: bool
 
 
-def _conditions(conditions: Conditions) -> Row:
-    notes = list(conditions.notes)
-    return {"origin": conditions.origin, **conditions.readings, "notes": notes}
+class BerRow(SchemeRow):
+    points: list[BerFigure]
+    notes: list[str]
+    direct_ber: DirectBer | None = None
 
 
-def _distortion(distortion: Distortion) -> Row:
-    spectrum = distortion.spectrum
-    return {
-        "blocks": spectrum.blocks,
-        **_with_interval("aclr_lower", spectrum.lower),
-        **_with_interval("aclr_upper", spectrum.upper),
-        "oobr_db": spectrum.out_of_band_db,
-        **_with_interval("evm", distortion.evm),
-        "output_power_db": distortion.output_power_db,
-        "output_power_unit": distortion.conditions.power_unit,
-        **_conditions(distortion.conditions),
-    }
+class SweepStep(Figures):
+    backoff_db: float
+    origin: Origin
 
 
-def _direct_ber(distortion: Distortion) -> Row:
-    return {"bits": distortion.bits, "errors": distortion.errors, **asdict(distortion.error_rate)}
+class SweepRow(SchemeRow):
+    aclr_target_db: float
+    evm_target_db: float | None = None
+    status: Literal["met", "never met", "met throughout"]
+    limited_by: Literal["aclr", "evm", "mask"] | None = None
+    backoff_at_target_db: float | None
+    backoff_at_target_interval_db: Interval
+    output_power_at_target_db: float | None
+    output_power_at_target_interval_db: Interval
+    power_gain_db: float | None
+    power_gain_interval_db: Interval
+    link_gain_db: float | None = None
+    link_gain_interval_db: Interval = None
+    required_ebn0_db: float | None = None
+    required_ebn0_interval_db: Interval = None
+    aclr_at_target_db: float | None = None
+    evm_at_target_db: float | None = None
+    mask_margin_db: float | None = None
+    output_power_unit: str
+    notes: list[str]
+    points: list[SweepStep]
+    near_floor: list[str] = []
 
 
-def _aclr(distortion: Distortion, detail: Detail) -> Row:
-    before = detail.input_spectrum
-    return _distortion(distortion) | {
-        "input_aclr_lower_db": before.lower_db,
-        "input_aclr_upper_db": before.upper_db,
-        "input_oobr_db": before.out_of_band_db,
-        "output_papr_db": _levels(detail.output_papr),
-        "direct_ber": _direct_ber(distortion),
-    }
+class Verdict(Record):
+    scheme: str
+    limit: str
+    bound: float
+    value: float | None
+    verdict: Literal["pass", "fail", "too few blocks"]
 
 
-def _ber(measured: Measured, name: str) -> Row:
-    curve = measured.ber[name]
-    points = [asdict(point) | {"upper_bound_only": point.ber == 0} for point in curve.points]
-    row = {"points": points, **_conditions(curve.conditions)}
-    if name in measured.aclr:
-        row["direct_ber"] = _direct_ber(measured.aclr[name][0])
-    return row
+class Channels(Record):
+    bandwidth_hz: float
+    offset_hz: float
 
 
-def _sweep(measured: Measured, name: str) -> Row:
-    sweep, baseline = measured.sweep[name], measured.sweep.get(BASELINE)
-    gain = _gain(name, sweep.output_power, baseline.output_power) if baseline else Estimate(None)
-    return {
-        "aclr_target_db": sweep.target_db,
-        "status": sweep.status,
-        **_with_interval("backoff_at_target", sweep.backoff),
-        **_with_interval("output_power_at_target", sweep.output_power),
-        **_with_interval("power_gain", gain),
-        "output_power_unit": sweep.conditions.power_unit,
-        **_conditions(sweep.conditions),
-        "points": [{"backoff_db": p.backoff_db, **_distortion(p.distortion)} for p in sweep.points],
-    }
+class MaskPoints(Record):
+    name: str
+    offsets_hz: tuple[float, ...]
+    levels_db: tuple[float, ...]
 
 
-def worst_aclr_db(row: Row) -> float | None:
-    sides = [row[key] for key in ("aclr_lower_db", "aclr_upper_db") if row[key] is not None]
-    return min(sides, default=None)
+class Results(BaseModel):
+    """`papr`, `aclr`, `sweep` and `ber` hold a row for each scheme, by its name."""
+
+    model_config = ConfigDict(arbitrary_types_allowed=True)
+
+    command: str
+    emulate: str | None
+    settings: Settings = Field(repr=False)
+    sha256: dict[str, str]
+    versions: dict[str, str]
+    created: str = ""
+    origin: Origin = "simulation"
+    amplifier: str = ""
+    credit: str = ""
+    instruments: dict[str, str] = {}
+    seed: int = 0
+    baseline: str = "none"
+    channels: Channels | None = None
+    mask: MaskPoints | None = None
+    papr: dict[str, PaprRow] = {}
+    aclr: dict[str, AclrRow] = {}
+    ber: dict[str, BerRow] = {}
+    sweep: dict[str, SweepRow] = {}
+    floor: dict[str, float | None] | None = None
+    limits: list[Verdict] = []
+    passed: bool = True
+    headline: str = ""
+    notes: list[str] = []
+    finished: bool = True
+    curves: dict[str, dict[str, Array]] = Field({}, exclude=True, repr=False)
+    """For the figures, by kind and scheme. Those in `CURVE_COLUMNS` have a row for each column."""
+
+    @property
+    def schemes(self) -> list[str]:
+        return self.settings.transmitter.schemes
+
+    @property
+    def aclr_channels(self) -> Channels:
+        nyquist_hz = self.settings.system.nyquist_rate_hz or 0.0
+        return self.channels or Channels(
+            bandwidth_hz=CHANNEL_WIDTH * nyquist_hz, offset_hz=nyquist_hz
+        )
+
+    def as_json(self) -> dict[str, Any]:
+        """The contents of `results.json`. A measurement that was not made has no key."""
+        found = self.model_dump(mode="json", exclude={"settings", "limits", *MEASUREMENTS})
+        found = {key: value for key, value in found.items() if key != "floor" or value}
+        found |= {"settings": self.settings.as_table(), "limits": _as_json(self.limits)}
+        rows = {kind: getattr(self, kind).values() for kind in MEASUREMENTS}
+        return found | {kind: _as_json(rows[kind]) for kind in rows if rows[kind]}
+
+    @classmethod
+    def from_json(cls, document: dict[str, Any]) -> Self:
+        rows = {k: {row["scheme"]: row for row in document.get(k, [])} for k in MEASUREMENTS}
+        return cls.model_validate(document | rows)
+
+
+def _as_json(rows: Iterable[Record]) -> list[dict[str, Any]]:
+    return [row.as_json() for row in rows]

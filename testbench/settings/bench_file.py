@@ -1,19 +1,29 @@
 """Reading a bench file, applying options over it, and explaining what is wrong with either."""
 
-import difflib
 import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import tomli_w
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
 from instruments.errors import InputError
 from instruments.storage import read_text
+from testbench.measurements.mask import is_named
 from testbench.models.model import bundled_name
-from testbench.settings.sections import AMPLIFIERS, FORMAT_VERSION, Settings
+from testbench.settings.explaining import explain, section_models
+from testbench.settings.inputs import anchored, with_paths
+from testbench.settings.schemes import (
+    FILE_SCHEMES,
+    OWN,
+    built_in,
+    find_names,
+    require_names,
+    unknown,
+)
+from testbench.settings.sections import FORMAT_VERSION, Settings
 
 LIMIT_BYTES = 1_000_000
 TEMPLATE = Path(__file__).with_name("bench_template.toml")
@@ -24,6 +34,17 @@ OPTION_KEYS = {
     "modulation": ("transmitter.modulation",),
     "shaping": ("transmitter.shaping",),
     "generator": ("transmitter.generator",),
+    "side_information": ("transmitter.side_information",),
+    "clip_level": ("transmitter.clip_level_db",),
+    "waveform": ("transmitter.waveform",),
+    "rate": ("transmitter.waveform_rate_hz",),
+    "layout": ("transmitter.waveform_layout",),
+    "bandwidth": ("aclr.bandwidth_hz",),
+    "offset": ("aclr.offset_hz",),
+    "mask": ("aclr.mask",),
+    "min_ber": ("ber.min_ber",),
+    "evm_target": ("sweep.evm_target_db",),
+    "link_ber": ("sweep.link_ber",),
     "backoff": ("amplifier.backoff_db",),
     "channel": ("channel.type",),
     "receiver": ("receiver.type",),
@@ -47,23 +68,55 @@ def load_settings(file: str | Path | None, options: Mapping[str, Any] | None = N
     amplifier.setdefault("type", "fitted" if "model" in amplifier else "rapp")
     amplifier["type"] = str(amplifier["type"]).strip().lower()
     if path:
-        _anchor_paths(table, path.parent)
+        table = with_paths(table, lambda key, name: anchored(name, path.parent))
     if "amplifier" in given:
         table["amplifier"] = _swap_amplifier(amplifier, given.pop("amplifier"))
     if "backoff" in given:
         table["amplifier"].pop("drive_dbm", None)
-    if "generator" in given:
-        given["generator"] = str(Path(given["generator"]).absolute())
+    if "bandwidth" in given:
+        table.get("aclr", {}).pop("offset_hz", None)
+    for option in {"generator", "waveform", "mask"} & set(given):
+        if not (option == "mask" and is_named(given[option])):
+            given[option] = anchored(str(given[option]), Path())
     sources = {}
     for option, value in given.items():
         for key in OPTION_KEYS[option]:
             section, _, name = key.rpartition(".")
             (table.setdefault(section, {}) if section else table)[name] = value
             sources[key] = f"--{option.replace('_', '-')}"
+    lists = {name: table.get(name, {}).pop("schemes", None) for name in ("transmitter", "limits")}
     try:
-        return Settings.model_validate(table)
+        settings = Settings.model_validate(table)
     except ValidationError as error:
-        raise InputError(_explain(error, path, sources)) from error
+        raise InputError(explain(error, table, path, sources)) from error
+    return _with_schemes(settings, lists, path, sources)
+
+
+def _with_schemes(
+    settings: Settings, lists: dict[str, Any], path: Path | None, sources: Mapping[str, str]
+) -> Settings:
+    """Find each name that the settings list. Without a list, the file's own schemes are run."""
+    own = [table.name for table in settings.scheme]
+    for section, given in lists.items():
+        try:
+            if given is not None:
+                settings = settings.with_values(section, schemes=find_names(given, own))
+        except InputError as error:
+            key = f"{section}.schemes"
+            raise InputError(f"{sources.get(key) or f'{path}: {key}'} {error}") from error
+    names = settings.transmitter.schemes if lists["transmitter"] is not None or not own else own
+    if settings.transmitter.waveform is not None:
+        bases = {name: settings.own_scheme(name) for name in names}
+        usable = [n for n, table in bases.items() if (table.base if table else n) in FILE_SCHEMES]
+        meant = "transmitter.schemes" in sources or "transmitter.waveform" not in sources
+        if meant and (lists["transmitter"] is not None or own) and usable != names:
+            other = next(name for name in names if name not in usable)
+            raise InputError(
+                f"A waveform from a file has no symbols to precode, so it cannot take the scheme "
+                f"{other!r}. Its schemes are {', '.join(FILE_SCHEMES)}."
+            )
+        names = usable or ["none"]
+    return settings.with_values("transmitter", schemes=names)
 
 
 def as_toml(table: Mapping[str, Any]) -> str:
@@ -90,9 +143,42 @@ def _read_table(path: Path) -> dict[str, Any]:
             f"{FORMAT_VERSION}. Upgrade uwofdm-testbench."
         )
     for name, value in table.items():
-        if _section_models(Settings, name) and not isinstance(value, dict):
+        if name != "scheme" and section_models(Settings, name) and not isinstance(value, dict):
             raise InputError(f"{path}: {name} is a section. Write [{name}] with keys under it.")
+    try:
+        _check_own_schemes(table.get("scheme", []))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
     return table
+
+
+def _check_own_schemes(tables: Any) -> None:
+    """Each needs a name of its own, and a built-in base, which a built-in name implies."""
+    if not (isinstance(tables, list) and all(isinstance(table, dict) for table in tables)):
+        raise InputError(
+            "write each scheme of your own under [[scheme]], in double brackets. The list of "
+            "those to run is `schemes`, in [transmitter]."
+        )
+    for number, table in enumerate(tables, 1):
+        if "name" not in table:
+            raise InputError(f'[[scheme]] number {number} has no name. Add name = "...".')
+        table["name"] = name = (
+            table["name"].strip() if isinstance(table["name"], str) else table["name"]
+        )
+        require_names([name])
+        if (base := table.get("base", built_in(name))) is None:
+            raise InputError(f'scheme {name!r} has no base. Add a built-in one, as base = "prp".')
+        table["base"] = OWN if base == OWN else built_in(str(base))
+        if table["base"] is None:
+            raise InputError(f"the base of scheme {name!r} is {unknown(str(base))}")
+        if built_in(name) not in (None, table["base"]) and base != OWN:
+            raise InputError(
+                f"the name {name!r} is a duplicate of a built-in scheme's, but its base is "
+                f"{table['base']!r}. Rename it."
+            )
+        if built_in(name) == table["base"]:
+            table["name"] = table["base"]
+    require_names([table["name"] for table in tables])
 
 
 def _lower_keys(table: dict[str, Any], path: Path) -> dict[str, Any]:
@@ -101,6 +187,8 @@ def _lower_keys(table: dict[str, Any], path: Path) -> dict[str, Any]:
         name = key.strip().lower().replace("-", "_")
         if name in lowered:
             raise InputError(f"{path} gives {name} twice, in two spellings. Remove one.")
+        if isinstance(value, list):
+            value = [_lower_keys(item, path) if isinstance(item, dict) else item for item in value]
         lowered[name] = _lower_keys(value, path) if isinstance(value, dict) else value
     return lowered
 
@@ -121,14 +209,6 @@ def _toml_hint(text: str, error: Exception) -> str:
     return f" The line is: {line[:80]}\n{hint}".rstrip()
 
 
-def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
-    """Files that a bench file names are found from its own folder."""
-    for section, key in (("amplifier", "model"), ("transmitter", "generator")):
-        name = table.get(section, {}).get(key)
-        if isinstance(name, str) and not (key == "model" and bundled_name(name)):
-            table[section][key] = str((folder / Path(name).expanduser()).absolute())
-
-
 def _swap_amplifier(section: dict[str, Any], choice: str) -> dict[str, Any]:
     kind = choice.strip().lower()
     if kind == section["type"] != "fitted":
@@ -138,63 +218,3 @@ def _swap_amplifier(section: dict[str, Any], choice: str) -> dict[str, Any]:
         return {"type": kind, **kept}
     model = bundled_name(choice) or (str(Path(choice).absolute()) if "." in choice else choice)
     return {"type": "fitted", "model": model, **kept}
-
-
-def _section_models(model: type[BaseModel], name: str) -> list[type[BaseModel]]:
-    field = model.model_fields.get(name)
-    kinds = () if field is None else (get_args(field.annotation) or (field.annotation,))
-    return [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel)]
-
-
-def _all_keys(model: type[BaseModel], prefix: str = "") -> list[str]:
-    keys = []
-    for name in model.model_fields:
-        keys.append(prefix + name)
-        for inner in _section_models(model, name):
-            keys += _all_keys(inner, f"{prefix}{name}.")
-    return keys
-
-
-def _nearest(word: str, choices: list[str]) -> str:
-    starts = [choice for choice in choices if word and choice.startswith(word)]
-    return (starts or difflib.get_close_matches(word, choices, 1, 0))[0]
-
-
-def _unknown_key(key: str, amplifier: str | None) -> str:
-    section, _, name = key.rpartition(".")
-    everywhere = _all_keys(Settings)
-    own = _all_keys(AMPLIFIERS[amplifier], "amplifier.") if amplifier else everywhere
-    siblings = [k.rpartition(".")[2] for k in own if k.rpartition(".")[0] == section]
-    homes = [k.rpartition(".")[0] for k in everywhere if k.rpartition(".")[2] == name]
-    text = f"unknown key {name[:60]!r}" + (f" in [{section}]." if section else ".")
-    if section in homes:
-        return f"{text} It does not apply to type = {amplifier!r}."
-    if homes:
-        places = (f"in [{home}]" if home else "above the first section" for home in homes)
-        return f"{text} It belongs {' or '.join(dict.fromkeys(places))}."
-    return f"{text} The nearest valid one is {_nearest(name[:60], siblings)!r}."
-
-
-def _explain(error: ValidationError, path: Path | None, sources: Mapping[str, str]) -> str:
-    """The first fault in the user's terms. A misspelt key comes before the one it leaves out."""
-    fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-    parts = [part for part in fault["loc"] if isinstance(part, str)]
-    amplifier = parts.pop(1) if parts[:1] == ["amplifier"] and len(parts) > 1 else None
-    key = ".".join(parts)
-    where = sources.get(key) or f"{path}: {key}"
-    message = fault["msg"].removeprefix("Value error, ").rstrip(".")
-    match fault["type"]:
-        case "extra_forbidden":
-            return f"{path}: {_unknown_key(key, amplifier)}"
-        case "missing":
-            return f"{where} is missing. Add it."
-        case "union_tag_invalid":
-            return (
-                f"{where}.type must be one of {', '.join(AMPLIFIERS)}, not "
-                f"{fault['input']['type'][:60]!r}. A model's name or file goes in the key `model`."
-            )
-        case "too_short" | "too_long":
-            return f"{where}: {message.replace(' after validation', '')}."
-    if isinstance(fault["input"], dict):
-        return f"{where}: {message}."
-    return f"{where} {message.removeprefix('Input ')}, not {fault['input']!r:.60}."

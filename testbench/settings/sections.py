@@ -1,28 +1,15 @@
 """The settings of a run, as a bench file holds them. None stands for a default that depends."""
 
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_serializer
 
+from testbench import ranges
 from testbench.lab.rig_settings import HardwareSettings
+from testbench.ranges import Default, Range
+from testbench.settings.schemes import BUILT_IN, PAPER_SCHEMES, Recipe
 
 FORMAT_VERSION = 1
-
-Scheme = Literal[
-    "none",
-    "slm",
-    "pts",
-    "prp",
-    "prp-slm",
-    "prp-pts",
-    "tuned",
-    "tuned-slm",
-    "tuned-pts",
-    "systematic",
-    "cp-ofdm",
-]
-SCHEMES: tuple[Scheme, ...] = get_args(Scheme)
-PAPER_SCHEMES = SCHEMES[:6]
 
 
 def _keyword(value: Any) -> Any:
@@ -45,16 +32,18 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
+def _within(span: Range) -> Any:
+    return Field(ge=span.low, le=span.high)
+
+
 _Keyword = BeforeValidator(_keyword)
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
-Blocks = Annotated[Whole, Field(ge=1, le=10**12)]
-Backoff = Annotated[Number, Field(ge=-30, le=80)]
-Ebn0 = Annotated[Number, Field(ge=-30, le=150)]
-Schemes = Annotated[
-    list[Annotated[Scheme, _Keyword]], Field(min_length=1), BeforeValidator(_listed)
-]
-_Steps = Field(min_length=1, max_length=200)
+Blocks = Annotated[Whole, Field(ge=1, le=ranges.MAX_BLOCKS)]
+Backoff = Annotated[Number, _within(ranges.BACKOFF_DB)]
+Ebn0 = Annotated[Number, _within(ranges.EBN0_DB)]
+Hertz = Annotated[Number, _within(ranges.CHANNEL_HZ)]
+_Steps = Field(min_length=1, max_length=ranges.MAX_POINTS)
 
 
 class Section(BaseModel):
@@ -62,38 +51,63 @@ class Section(BaseModel):
 
 
 class SystemSettings(Section):
-    carriers: Whole = 64
+    carriers: Whole = Default.CARRIERS
     guard: Whole | None = None
     redundancy: Whole | None = None
     zero_carriers: list[Whole] | None = None
     nyquist_rate_hz: Number | None = None
-    oversampling: Whole = 4
+    oversampling: Whole = Default.OVERSAMPLING
 
 
-class TransmitterSettings(Section):
-    schemes: Schemes = list(PAPER_SCHEMES)
-    modulation: Annotated[Literal["16qam", "qpsk", "64qam", "256qam"], _Keyword] = "16qam"
+class SignalSettings(Section):
+    """The keys of [transmitter] that a scheme may set for itself."""
+
+    modulation: Annotated[Literal["16qam", "qpsk", "64qam", "256qam"], _Keyword] = (
+        Default.MODULATION
+    )
     shaping: Annotated[Literal["filtered", "block"], _Keyword] | None = None
     unique_word: Annotated[Literal["zero", "zadoff-chu"], _Keyword] | None = None
     unique_word_samples: list[tuple[Number, Number]] | None = None
     placement: Annotated[Literal["leading", "spread"], _Keyword] = "leading"
-    slm_sequences: Whole = 4
-    pts_subblocks: Whole = 4
-    phases: Whole = 4
+    slm_sequences: Whole = Default.SLM_SEQUENCES
+    pts_subblocks: Whole = Default.PTS_SUBBLOCKS
+    phases: Whole = Default.PHASES
     pts_grouping: Annotated[Literal["interleaved", "adjacent"], _Keyword] = "interleaved"
     generator: str | None = None
+    side_information: Annotated[Literal["ideal", "detected"], _Keyword] = "ideal"
+    clip_level_db: Annotated[Number, _within(ranges.CLIP_LEVEL_DB)] | None = None
+    dpd_expansion_db: Annotated[Number, _within(ranges.EXPANSION_DB)] = Default.EXPANSION_DB
+
+
+class TransmitterSettings(SignalSettings):
+    schemes: list[str] = list(PAPER_SCHEMES)
+    waveform: str | None = None
+    waveform_rate_hz: Hertz | None = None
+    waveform_layout: str | None = None
+
+
+class SchemeSettings(SignalSettings):
+    name: str
+    base: str
+    class_name: str | None = None
+    """Of an object from a script."""
+
+    @model_serializer(mode="wrap")
+    def _as_stated(self, dump: Any) -> dict[str, Any]:
+        stated = {key: value for key, value in dump(self).items() if key in self.model_fields_set}
+        return {"name": self.name, "base": self.base} | stated
 
 
 class RappSettings(Section):
     type: Literal["rapp"] = "rapp"
-    backoff_db: Backoff = 5.0
-    knee: Number = 2.0
+    backoff_db: Backoff = Default.BACKOFF_DB
+    knee: Number = Default.KNEE
     am_pm_deg: Number = 0.0
 
 
 class LinearSettings(Section):
     type: Literal["linear"] = "linear"
-    backoff_db: Backoff = 5.0
+    backoff_db: Backoff = Default.BACKOFF_DB
 
 
 class FittedSettings(Section):
@@ -102,7 +116,13 @@ class FittedSettings(Section):
     backoff_db: Backoff | None = None
 
 
-SimulatedSettings = RappSettings | LinearSettings | FittedSettings
+class OwnAmplifier(Section):
+    type: Literal["python"] = "python"
+    class_name: str
+    backoff_db: Number | None = None
+
+
+SimulatedSettings = RappSettings | LinearSettings | FittedSettings | OwnAmplifier
 AMPLIFIERS: dict[str, type[BaseModel]] = {
     "rapp": RappSettings,
     "linear": LinearSettings,
@@ -112,14 +132,16 @@ AMPLIFIERS: dict[str, type[BaseModel]] = {
 
 
 class ChannelSettings(Section):
-    type: Annotated[Literal["rayleigh", "awgn", "ideal"], _Keyword] = "rayleigh"
+    type: Annotated[Literal["rayleigh", "awgn", "ideal", "python"], _Keyword] = "rayleigh"
     taps: Whole | None = None
-    decay: Number = 0.1
+    decay: Number = Default.DECAY
+    class_name: str | None = None
 
 
 class ReceiverSettings(Section):
-    type: Annotated[Literal["blue", "lmmse"], _Keyword] = "blue"
+    type: Annotated[Literal["blue", "lmmse", "python"], _Keyword] = "blue"
     knowledge: Annotated[Literal["ideal", "estimated"], _Keyword] = "ideal"
+    class_name: str | None = None
 
 
 class CountSettings(Section):
@@ -128,25 +150,32 @@ class CountSettings(Section):
 
 class AclrSettings(CountSettings):
     cross_check: bool = True
+    bandwidth_hz: Hertz | None = None
+    offset_hz: Hertz | None = None
+    mask: str | None = None
 
 
 class BerSettings(CountSettings):
     ebn0_db: Annotated[list[Ebn0], _Steps, BeforeValidator(_listed)] = list(range(4, 33, 4))
     method: Annotated[Literal["count", "semi-analytic"], _Keyword] = "count"
-    precision: Annotated[Number, Field(ge=1e-4, le=1)] = 0.1
+    precision: Annotated[Number, _within(ranges.PRECISION)] = Default.PRECISION
     max_blocks: Blocks | None = None
+    min_ber: Annotated[Number, _within(ranges.MIN_BER)] | None = None
 
 
 class SweepSettings(CountSettings):
-    aclr_target_db: Annotated[Number, Field(gt=0, le=150)] = 40.0
+    aclr_target_db: Annotated[Number, _within(ranges.ACLR_TARGET_DB)] = Default.ACLR_TARGET_DB
+    evm_target_db: Annotated[Number, _within(ranges.EVM_TARGET_DB)] | None = None
+    link_ber: Annotated[Number, _within(ranges.LINK_BER)] = Default.LINK_BER
     backoffs_db: Annotated[list[Backoff], _Steps, BeforeValidator(_listed)] | None = None
 
 
 class LimitSettings(Section):
-    schemes: Schemes | None = None
+    schemes: list[str] | None = None
     max_papr_db: Annotated[Number, Field(ge=0)] | None = None
     min_aclr_db: Annotated[Number, Field(gt=0)] | None = None
     max_evm_db: Annotated[Number, Field(le=0)] | None = None
+    min_mask_margin_db: Number | None = None
     max_ber: Annotated[Number, Field(gt=0, le=1)] | None = None
     ber_ebn0_db: Ebn0 | None = None
 
@@ -154,9 +183,10 @@ class LimitSettings(Section):
 class Settings(Section):
     format_version: Whole = FORMAT_VERSION
     title: Annotated[str, Field(max_length=200)] = ""
-    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    seed: Annotated[Whole, Field(ge=0, le=ranges.MAX_SEED)] = 0
     system: SystemSettings = SystemSettings()
     transmitter: TransmitterSettings = TransmitterSettings()
+    scheme: list[SchemeSettings] = []
     amplifier: SimulatedSettings | HardwareSettings = Field(RappSettings(), discriminator="type")
     channel: ChannelSettings = ChannelSettings()
     receiver: ReceiverSettings = ReceiverSettings()
@@ -166,9 +196,29 @@ class Settings(Section):
     sweep: SweepSettings = SweepSettings()
     limits: LimitSettings = LimitSettings()
 
-    def with_values(self, section: str, **values: Any) -> "Settings":
+    def with_values(self, section: str, **values: Any) -> Self:
         """A copy with some keys of one section replaced."""
         return self.model_copy(update={section: getattr(self, section).model_copy(update=values)})
 
+    def with_defaults(self, section: str, **values: Any) -> Self:
+        """The same, for those of the keys that have no value yet."""
+        unset = {k: v for k, v in values.items() if getattr(getattr(self, section), k) is None}
+        return self.with_values(section, **unset)
+
+    def own_scheme(self, name: str) -> SchemeSettings | None:
+        return next((table for table in self.scheme if table.name == name), None)
+
+    def of_scheme(self, name: str) -> tuple[Recipe | None, TransmitterSettings]:
+        """A scheme's parts, or None for an object from a script, and its keys."""
+        if (table := self.own_scheme(name)) is None:
+            return BUILT_IN[name], self.transmitter
+        stated = table.model_fields_set & set(SignalSettings.model_fields)
+        if stated & (words := {"unique_word", "unique_word_samples"}):
+            stated |= words
+        keys = {key: getattr(table, key) for key in stated}
+        return BUILT_IN.get(table.base), self.transmitter.model_copy(update=keys)
+
     def as_table(self) -> dict[str, Any]:
-        return self.model_dump(mode="json", exclude_none=True)
+        return self.model_dump(
+            mode="json", exclude_none=True, exclude=set() if self.scheme else {"scheme"}
+        )

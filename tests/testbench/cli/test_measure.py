@@ -9,7 +9,9 @@ from pathlib import Path
 import pytest
 
 from testbench.runs import folder
-from testbench.settings.sections import SCHEMES
+from testbench.settings.schemes import PAPER_SCHEMES
+
+SCHEMES = (*PAPER_SCHEMES, "tuned", "tuned-slm", "tuned-pts", "systematic", "cp-ofdm")
 
 
 def test_help_loads_no_heavy_library():
@@ -18,7 +20,7 @@ def test_help_loads_no_heavy_library():
 
 
 def test_simulation_loads_no_instrument_library():
-    code = "import sys, testbench.runs.run; print({'iio', 'adi', 'pyvisa'} & set(sys.modules))"
+    code = "import sys, testbench as t; t.compare; print({'iio', 'adi', 'pyvisa'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
@@ -54,7 +56,7 @@ def test_run_leaves_a_complete_folder_that_repeats(cli):
     page = Path("a/report.html").read_text(encoding="utf-8")
     assert "<script>" not in page
     assert page.index("tuned-pts gives") < page.index("<img")
-    assert [source[:5] for source in re.findall(r'(?:src|href)="([^"]*)', page)] == ["data:"] * 7
+    assert [source[:5] for source in re.findall(r'(?:src|href)="([^"]*)', page)] == ["data:"] * 8
     with Path("a/summary.csv").open(encoding="utf-8", newline="") as file:
         gains = [float(row["power_gain_db"]) for row in csv.DictReader(file)]
     assert gains == pytest.approx([row["power_gain_db"] for row in results["sweep"]])

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from testbench import InputError
-from testbench.settings.assembly import build_amplifier, build_benches, resolve
+from testbench.settings.assembly import build_amplifier, build_benches
 from testbench.settings.bench_file import TEMPLATE, as_toml, load_settings
+from testbench.settings.defaults import resolve
 
 CLEAN = """title = "Étage 2"
 [amplifier]
@@ -33,7 +34,7 @@ def test_the_template_shows_the_defaults(load):
     text = TEMPLATE.read_text(encoding="utf-8")
     assert resolve(load(text)) == resolve(load_settings(None))
     keys = "type|backoff_db|guard|redundancy|zero_carriers|nyquist_rate_hz|shaping|knee|taps|"
-    keys += "blocks|max_blocks|backoffs_db"
+    keys += "blocks|max_blocks|schemes"
     assert resolve(load(re.sub(f"# ({keys}) =", r"\1 =", text))) == resolve(load_settings(None))
 
 

@@ -1,0 +1,1 @@
+"""A run from start to folder: the one path under `testbench run` and `compare`."""
