@@ -82,10 +82,15 @@ class Table:
     @cached_property
     def end(self) -> int:
         """The first line below that is not a row, not even a damaged one."""
+        previous = self.start
         for index, line in table.filled(self.lines, self.start):
             plain = self.numeric[0] == 0 and re.match(r"-?\d[\d.]*[\t,;]", line)
-            if not (plain or _is_row(line, self.separator, self.numeric)):
+            closed = any(
+                re.search(r"(?i)\b(end|done)\b", s) for s in self.lines[previous + 1 : index]
+            )
+            if closed or not (plain or _is_row(line, self.separator, self.numeric)):
                 return index
+            previous = index
         return len(self.lines)
 
     def read(self, columns: Sequence[int], *, gaps: bool = False) -> Array:

@@ -172,7 +172,8 @@ def _bits_per_byte(runs: Array, dtype: str) -> float:
 
 def _could_be_arb(data: bytes) -> bool:
     """Whether samples keep within full scale as a generator's do, and are unlike 8-bit ones."""
-    distinct = np.unique(np.frombuffer(data, "u4", min(len(data), 1 << 22) // 4))
+    words = np.frombuffer(data, "u4", min(len(data), 1 << 22) // 4)
+    distinct, counts = np.unique(words, return_counts=True)
     big, little = (
         np.hypot(*distinct.view(t).reshape(-1, 2).T, dtype=float) for t in (">i2", "<i2")
     )
@@ -182,4 +183,5 @@ def _could_be_arb(data: bytes) -> bool:
         return bool(distinct.size >= MIN_SAMPLES and big.min() > FULL_SCALE / 2)
     high, low = (set(distinct.tobytes()[n::2]) for n in (0, 1))
     unlike = len(high & low) < len(high | low) * (1 if distinct.size <= 4 else 0.5)
-    return bool((unlike or not big.any()) and big.max() <= 8 * little.max())
+    looped = counts.min() > 1 and low != {0} and big.max() <= 8 * little.max()
+    return bool((unlike and looped) or not big.any())

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -18,6 +19,7 @@ from instruments.formats.columns import (
     to_dbm,
     words,
 )
+from instruments.formats.table import cells
 from instruments.waveform import Array
 
 MAX_POINTS, MAX_CURVES = 200_000, 2000
@@ -75,14 +77,20 @@ def from_table(found: Table, name: str | None, *, unnamed: bool) -> list[Sweep]:
         guessed = (f"The values show the columns to be {a} and {b}; a header can say otherwise.",)
     curves: list[Sweep] = []
     table: Table | None = found
+    ended = 0
     while table and table.numeric == found.numeric and len(curves) <= MAX_CURVES:
-        own = table.names if is_sweep(table.names) else names
         if table.end - table.start > MAX_POINTS:
             raise InputError(f"It is over the limit of {MAX_POINTS:,} rows for a power sweep.")
-        read = lambda columns, table=table: table.read(columns, gaps=True)  # noqa: E731
-        title = [line for line in table.above if table.separator.join(own[:2]) not in line]
-        curves += _curves(own, table.numeric, read, name, _frequency_in(title), guessed)
-        table = table.following()
+        own = table.names if is_sweep(table.names) else names
+        title = [line for line in table.above if not is_sweep(cells(line, table.separator))]
+        read = partial(table.read, gaps=True)
+        new = list(_curves(own, table.numeric, read, name, _frequency_in(title), guessed))
+        if curves and new and curves[-1].frequency_hz == new[0].frequency_hz:
+            before, after = curves[-1].input_dbm, new[0].input_dbm
+            if after.min() > before.max() or after.max() < before.min():
+                raise InputError(f"Line {ended + 1} breaks the table. Correct or delete it.")
+        curves += new
+        ended, table = table.end, table.following()
     return curves
 
 

@@ -145,6 +145,11 @@ def _one_sweep(found: Table, swept: int, values: Array, notes: list[str]) -> Arr
         raise InputError(f"Line {found.end + 1} breaks the table. Correct or delete it.")
     if again.size or following:
         notes.append("The file holds several sweeps; this is the first.")
+    steps = np.diff(values[:, 0])
+    if (steps > 0).any() and (steps < 0).any():
+        notes.append(
+            "The frequencies are out of order, and were sorted. Check that this is one sweep."
+        )
     values = values[np.unique(values[:, 0], return_index=True)[1]]
     if len(values) < 2:
         raise InputError("It has one frequency only. Save a frequency sweep, not a zero-span one.")

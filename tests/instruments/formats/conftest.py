@@ -1,6 +1,7 @@
 import io
 import tarfile
 
+import h5py
 import numpy as np
 import pytest
 
@@ -49,5 +50,29 @@ def tar():
                     setattr(info, attribute, value)
                 archive.addfile(info, io.BytesIO(content))
         return buffer.getvalue()
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def mat_7_3():
+    """Makes the bytes of a MATLAB 7.3 file: HDF5 after a header, with each array transposed."""
+
+    def fill(group, variables):
+        for name, value in variables.items():
+            if isinstance(value, dict):
+                fill(group.create_group(name), value)
+                continue
+            text = isinstance(value, str)
+            array = np.atleast_2d(np.uint16([*map(ord, value)]) if text else value).T.copy()
+            if array.dtype.kind == "c":
+                array = array.view([("real", "f8"), ("imag", "f8")])
+            stored = group.create_dataset(name, data=array, compression="gzip")
+            stored.attrs["MATLAB_class"] = np.bytes_("char" if text else "double")
+
+    def make(variables):
+        with h5py.File(buffer := io.BytesIO(), "w", userblock_size=512) as file:
+            fill(file, variables)
+        return b"MATLAB 7.3 MAT-file".ljust(512) + buffer.getvalue()[512:]
 
     return make

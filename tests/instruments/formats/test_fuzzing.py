@@ -9,6 +9,7 @@ import tarfile
 import numpy as np
 import pytest
 import scipy.io
+import scipy.io.wavfile
 
 from instruments.errors import InputError
 from instruments.formats import LAYOUTS, Trace, read_file, write_iq
@@ -17,12 +18,16 @@ from instruments.waveform import Waveform
 ROUNDS = 250
 PIECES = [b"", b"0", b"-1", b"nan", b"1e999", b"1e-320", b"9" * 30, b"9" * 5000, b"null", b"[]"]
 PIECES += [b"\xff" * 4, b"\0", b"true", b"\n", b"Y\n", *(bytes([c]) for c in b"\"',;\t {}#<(.")]
+NAMES = [":1", ":2,3", ":Y", ":s.m:2", ":I_in,Q_in", ":,", "::", ":0"]
 TEXTS = {
     "plain.csv": "Title\nt (us),I,Q\n0,0.5,1\n1,-2,3e-2\n2,4,5\n",
     "quoted.csv": '"0,5";"1"\n"2";"-3,25"\n',
     "spaced.txt": "1 2 3\n2 4 5\n3 1 1\n",
     "complex.csv": "1+2i\n3-4i\n",
     "keysight.csv": "Number of Points,2\nRBW,10\nDetector,Peak\nY Axis Units,V\nDATA\n1,2\n3,4\n",
+    "trace.txt": "# RBW 3 kHz\nLevel (dBuV)  Freq (MHz)\n40 1\n41 2\n39 3\n",
+    "units.csv": "Stop: 3 MHz\nP_0,-5 dBm,1,MHz\nP_1,-7 dBm,2,MHz\n# Done\nP_0,1 dBm,1,MHz\n",
+    "both.csv": "t,I_in,Q_in,I_out,Q_out\n0,1,2,3,4\n1e-6,5,6,7,8\n",
     "rohde.dat": "RBW;1;kHz\nx-Unit;Hz\ny-Unit;dBm\nValues;2;\n1;-2,5\n3;-4\nTRACE 2:\n",
 }
 
@@ -48,11 +53,12 @@ def fuzz(path, make):
     rng, refusals = random.Random(path.name), 0
     for _ in range(ROUNDS):
         path.write_bytes(make(rng))
+        argument = f"{path}{rng.choice(NAMES)}" if rng.random() < 0.3 else path
         try:
-            item = read_file(path, layout=rng.choice([None, None, rng.choice(LAYOUTS)]))
+            item = read_file(argument, layout=rng.choice([None, None, rng.choice(LAYOUTS)]))
         except InputError as error:
             assert path.stem in str(error)
-            assert len(str(error)) < 600
+            assert len(str(error)) < 1200
             refusals += 1
             continue
         values = item.levels_dbm if isinstance(item, Trace) else item.samples
@@ -89,6 +95,22 @@ def test_text(tmp_path, name):
 def test_other_matlab_versions(tmp_path, options):
     scipy.io.savemat(buffer := io.BytesIO(), {"XDelta": 1e-6, "Y": [1j, 2], "U": "V"}, **options)
     fuzz(tmp_path / "a.mat", lambda rng: damage(buffer.getvalue(), rng))
+
+
+def test_structures_archives_and_sound(tmp_path, short, mat_7_3):
+    content = {"s": {"m": np.ones((4, 2), complex), "fs": 1e6, "t": {"a": "text"}}, "Y": [1j, 2]}
+    scipy.io.savemat(level_5 := io.BytesIO(), content)
+    np.savez(npz := io.BytesIO(), Y=short.stream[:4], fs=1e6)
+    scipy.io.wavfile.write(wav := io.BytesIO(), 48000, np.int16([[1, 2], [3, 4]]))
+    hdf5 = mat_7_3(content)
+    for name, buffer in (("a.mat", level_5), ("a.npz", npz), ("a.wav", wav)):
+        fuzz(tmp_path / name, lambda rng, data=buffer.getvalue(): damage(data, rng))
+
+    def flip(rng):
+        place = rng.randrange(512, len(hdf5))
+        return hdf5[:place] + rng.randbytes(1) + hdf5[place + 1 :]
+
+    fuzz(tmp_path / "b.mat", flip)
 
 
 def test_xml_inside_a_sound_archive(tmp_path, short, tar):

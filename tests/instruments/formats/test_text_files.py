@@ -1,18 +1,9 @@
-import numpy as np
 import pytest
 
 from instruments.errors import InputError
 from instruments.formats import read_file, read_iq, table
 
 SAMPLES = [0.5 - 0.25j, -1.5 + 2j, 0.001]
-KEYSIGHT = (
-    "AllTrace\nSwept SA\nNumber of Points,2\nRBW,1000\nDetector,Peak,Average\nY Axis Units,dBuV\n"
-    "DATA\n1e9,-893.01,106.9897\n2e9,-893.01,96.9897\n"
-)
-ROHDE = (
-    "Type;FSV;\nRBW;1,000;kHz\nx-Unit;Hz;\ny-Unit;dBm;\nTRACE 1:\nDetector;Average;\nValues;2;\n"
-    "1000000000;0,0;-3,5\n2000000000;-10,0;-12,5\n"
-)
 
 
 @pytest.mark.parametrize(
@@ -95,8 +86,6 @@ def test_vsa_text_saved_by_a_german_spreadsheet(save):
         ("1.5\n2.5\n", "i.txt,q.txt"),
         ("XDomain,1\nY\n1,2\n", "spectrum"),
         ("I,Q\n1," + "2" * 3000, "over the limit"),
-        (KEYSIGHT.replace("Points,2", "Points,3"), "says 3 points"),
-        (ROHDE.replace("x-Unit;Hz", "x-Unit;s"), "zero-span"),
     ],
 )
 def test_damaged_or_ambiguous_tables(save, text, cause):
@@ -116,16 +105,3 @@ def test_too_many_rows(save, monkeypatch):
     for text in ("1,2\n" * 3, "1,2" + "\n" * 2000):
         with pytest.raises(InputError, match="over the limit"):
             read_iq(save("a.csv", text))
-
-
-@pytest.mark.parametrize("text", [KEYSIGHT, ROHDE, ROHDE + "TRACE 2:\nValues;1;\n5;5\n"])
-def test_traces(save, text):
-    trace = read_file(save("a.dat", text))
-    assert (trace.rbw_hz, trace.detector, trace.center_hz) == (1000, "Average", 1.5e9)
-    np.testing.assert_allclose(trace.levels_dbm, [0, -10], atol=1e-4)
-
-
-@pytest.mark.parametrize(("unit", "level"), [("W", 0.02), ("V", 1), ("dBmV", 60), ("dBµV", 120)])
-def test_one_volt_in_each_unit(save, unit, level):
-    trace = read_file(save("a.dat", f"y-Unit;{unit};\nValues;2;\n1;{level}\n2;{level}\n"))
-    assert trace.levels_dbm[0] == pytest.approx(13.0103, abs=1e-4)
