@@ -1,41 +1,58 @@
-"""Periodic resampling and block spectra, in single precision.
+"""Periodic resampling, filtering and spectra, in single precision.
 
-Sizes that are powers of two run eight transforms at a time in vector lanes, several times faster
-than SciPy does on a frame. Other sizes go through SciPy.
+Sizes that are powers of two run in vector lanes, several times faster than SciPy does on a frame.
+Other sizes go through SciPy.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from instruments.waveform import Array
 from testbench.kernels import halfband
-from testbench.kernels.compiled import kernel
-from testbench.kernels.lanes import WIDTH, load, repeat, store, times_j, transpose
+from testbench.kernels.butterflies import (
+    SHORTEST_LONG,
+    fast_sizes,
+    long_dft,
+    long_plan,
+    plan,
+    steps,
+)
+from testbench.kernels.compiled import helper, kernel
+from testbench.kernels.lanes import WIDTH, aligned, from_lanes, load, repeat, scale, store, to_lanes
 
-_LARGEST_FAST_FRAME = 1 << 20
+_LONGEST = 1 << 21
+_NO_GAINS = np.empty(0, np.complex64)
 
 
-class Plan(NamedTuple):
-    """For `fft` of one size: its roots of unity, and the place where it leaves each bin."""
+class LoopFilter:
+    """Multiplies the DFT of a loop of `size` samples by `response(cycles per sample)`."""
 
-    roots: Array
-    places: Array
+    def __init__(self, size: int, response: Callable[[Array], Array]) -> None:
+        cycles, self._plan = np.fft.fftfreq(size), None
+        if _fast_loop(size):
+            *self._plan, bins = long_plan(size)
+            cycles = cycles[bins]
+        self._gains = np.asarray(response(cycles) / size, np.complex64)
+
+    def __call__(self, stream: Array) -> Array:
+        """`stream` is one contiguous complex64 row."""
+        if self._plan and stream.shape == self._gains.shape:
+            return long_dft(stream, *self._plan, self._gains)
+        import scipy.fft
+
+        return scipy.fft.ifft(scipy.fft.fft(stream) * self._gains, norm="forward", overwrite_x=True)
 
 
-class _Rows(NamedTuple):
-    """Where one side of `_resample_rows` lies in memory, and the turns that go with it."""
+def loop_spectrum(samples: Array) -> Array:
+    """The DFT of all the samples as one row, not scaled."""
+    stream = np.ascontiguousarray(samples, np.complex64).reshape(-1)
+    if _fast_loop(stream.size):
+        return long_dft(stream, *long_plan(stream.size)[:3], _NO_GAINS).take(_places(stream.size))
+    import scipy.fft
 
-    starts: Array
-    step: int
-    """From one group of eight samples in a row to the next."""
-    turns: Array
-    """For the first row of each eight, or empty for none."""
-    lane_turns: Array
-    """For each of the eight, from the first."""
-    plan: Plan
+    return scipy.fft.fft(stream)
 
 
 def resample_blocks(blocks: Array, length: int) -> Array:
@@ -46,10 +63,10 @@ def resample_blocks(blocks: Array, length: int) -> Array:
     """
     blocks = np.ascontiguousarray(blocks, np.complex64)
     rows, given = blocks.shape
-    if rows % WIDTH == 0 and fast_sizes(given, length):
-        return _resample_blocks(
-            blocks, _plain(rows, given), _plain(rows, length), _gains(given, 0.0)
-        )
+    if rows % WIDTH == 0 == length % given and fast_sizes(given):
+        return _oversample(blocks, *plan(given)[:2], _phases(given, length // given))
+    import scipy.fft
+
     kept = min(given, length)
     positive, negative = (kept + 1) // 2, kept // 2
     spectra = scipy.fft.fft(blocks, norm="forward")
@@ -62,207 +79,106 @@ def resample_blocks(blocks: Array, length: int) -> Array:
 def resample_frame(blocks: Array, length: int) -> Array:
     """The same, with all the rows together as one period.
 
-    At a ratio that is a power of two, only the step between the lowest rate and twice that needs
-    DFTs, and then only for the samples halfway between.
+    At a ratio of 4, 8 or 16, only the step between the lowest rate and twice that needs DFTs, and
+    then only for the samples halfway between.
     """
-    blocks = np.ascontiguousarray(blocks, np.complex64)
     rows, given = blocks.shape
-    ratio, rest = divmod(max(given, length), min(given, length))
-    if rest or ratio == 1 or ratio & (ratio - 1):
-        return resample_blocks(blocks.reshape(1, -1), rows * length).reshape(rows, length)
-    if length > given:
-        blocks = halfband.interleave(blocks, _advance(blocks, 0.5))
-        while blocks.shape[1] < length:
-            blocks = halfband.double(blocks)
-        return blocks
-    while blocks.shape[1] > 2 * length:
-        blocks = halfband.halve(blocks)
-    even, odd = halfband.halves(blocks)
-    even += _advance(odd, -0.5)
-    even.view(np.float32)[:] *= np.float32(0.5)
-    return even
+    stream, size = np.ascontiguousarray(blocks, np.complex64).reshape(-1), rows * length
+    if length in (4 * given, 8 * given, 16 * given):
+        stream = halfband.double(stream, _advance(stream.size, 0.5)(stream))
+        while stream.size < size:
+            stream = halfband.double(stream[::2].copy(), stream[1::2].copy())
+    elif given in (4 * length, 8 * length, 16 * length):
+        while stream.size > 4 * size:
+            stream = 2 * np.stack(halfband.halve(stream), axis=1).reshape(-1)
+        stream, odd = halfband.halve(stream)
+        stream += _advance(size, -0.5)(odd)
+    elif length == 2 * given:
+        stream = np.stack([stream, _advance(stream.size, 0.5)(stream)], axis=1)
+    elif given == 2 * length:
+        stream = (stream[::2] + _advance(size, -0.5)(stream[1::2].copy())) / 2
+    else:
+        stream = resample_blocks(stream[None], size)
+    return stream.reshape(rows, length)
 
 
-def _advance(blocks: Array, samples: float) -> Array:
-    """x(n + `samples`), with all the rows together as one period.
-
-    The long DFT is a DFT down the columns, a turn by exp(-2πj k n / size), and a DFT along the
-    rows. The ramp of phase splits in the same way.
-    """
-    rows, length = blocks.shape
-    if fast_sizes(rows, length) and blocks.size <= _LARGEST_FAST_FRAME:
-        sides = _strips(rows, length, -1, 0.0), _strips(rows, length, 1, samples)
-        return _through_long_dft(blocks, plan(rows), *sides, _gains(length, samples))
-    spectrum = scipy.fft.fft(blocks.reshape(-1))
-    angles = scipy.fft.fftfreq(spectrum.size, 1 / (2 * np.pi * samples)).astype(np.float32)
-    spectrum *= np.cos(angles) + np.complex64(1j) * np.sin(angles)
-    return scipy.fft.ifft(spectrum, overwrite_x=True).reshape(rows, length)
-
-
-def block_spectra(blocks: Array, bins: Array, scale: float) -> Array:
-    """`scale` times the chosen bins of each row's DFT. Negative bins count from the end."""
+def block_spectra(blocks: Array, bins: Array, gain: float) -> Array:
+    """`gain` times the chosen bins of each row's DFT. Negative bins count from the end."""
     blocks = np.ascontiguousarray(blocks, np.complex64)
     rows, length = blocks.shape
-    if rows % WIDTH or bins.size < WIDTH or not fast_sizes(length):
-        return np.take(scipy.fft.fft(blocks), bins, axis=1) * np.float32(scale)
-    roots, places = plan(length)
-    return _row_spectra(blocks, roots, places[bins], np.complex64(scale))
+    if rows % WIDTH == 0 and bins.size >= WIDTH and fast_sizes(length):
+        return _row_spectra(blocks, *plan(length), bins, float(gain))
+    import scipy.fft
+
+    return np.take(scipy.fft.fft(blocks), bins, axis=1) * np.float32(gain)
 
 
-def fast_sizes(*sizes: int) -> bool:
-    return all(size >= WIDTH and size & (size - 1) == 0 for size in sizes)
+def _fast_loop(size: int) -> bool:
+    return SHORTEST_LONG <= size <= _LONGEST and fast_sizes(size)
 
 
-@lru_cache(maxsize=16)
-def plan(size: int, precision: Any = np.complex64) -> Plan:
-    order = np.zeros(1, np.int64)
-    while order.size < size:
-        order = np.concatenate([2 * order, 2 * order + 1])
-    return Plan(np.exp(-2j * np.pi * np.arange(size) / size).astype(precision), order * WIDTH)
-
-
-@lru_cache(maxsize=16)
-def _gains(length: int, advance: float) -> Array:
-    return (np.exp(2j * np.pi * advance * np.fft.fftfreq(length)) / length).astype(np.complex64)
-
-
-@lru_cache(maxsize=16)
-def _plain(rows: int, length: int) -> _Rows:
-    none = np.empty(0, np.complex64)
-    return _Rows(np.arange(rows) * length, WIDTH, none, none, plan(length))
+@lru_cache(maxsize=4)
+def _places(size: int) -> Array:
+    places = np.empty(size, np.intp)
+    places[long_plan(size)[3]] = np.arange(size)
+    return places
 
 
 @lru_cache(maxsize=8)
-def _strips(rows: int, length: int, sign: int, advance: float) -> _Rows:
-    """Rows kept as strips eight columns wide, which `fft` transforms in place.
+def _advance(size: int, samples: float) -> LoopFilter:
+    return LoopFilter(size, lambda cycles: np.exp(2j * np.pi * samples * cycles))
 
-    `sign` -1 is the side that comes out of the column DFTs, and +1 the side that goes into them.
-    """
-    n = np.arange(length) if sign < 0 else plan(length).places // WIDTH
-    angles = sign * 2j * np.pi * (n + advance) / (rows * length)
-    turns = np.exp(np.outer(np.arange(0, rows, WIDTH), angles)) / np.sqrt(rows)
-    lane_turns = aligned(length * WIDTH, np.complex64)
-    lane_turns[:] = np.exp(np.outer(angles, np.arange(WIDTH))).reshape(-1)
-    starts = plan(rows).places if sign < 0 else -np.arange(rows) % rows * WIDTH
-    step = (rows + WIDTH) * WIDTH  # padded, so that strips do not share cache sets
-    return _Rows(starts, step, turns.astype(np.complex64).reshape(-1), lane_turns, plan(length))
+
+@lru_cache(maxsize=8)
+def _phases(size: int, ratio: int) -> Array:
+    """The gains that advance a block by each fraction of a sample."""
+    cycles = np.fft.fftfreq(size)[plan(size).bins]
+    gains = np.exp(2j * np.pi * np.outer(np.arange(1, ratio) / ratio, cycles)) / size
+    return gains.astype(np.complex64)
 
 
 @kernel
-def aligned(size: int, precision: Any) -> Array:
-    """An empty array that starts on a cache line."""
-    memory = np.empty(size + 2 * WIDTH, precision)
-    return memory[-np.int64(memory.ctypes.data) % 64 // memory.itemsize :][:size]
+def _oversample(blocks: Array, roots: Array, radices: Array, gains: Array) -> Array:
+    rows, length = len(blocks), blocks.shape[1] * (len(gains) + 1)
+    result = aligned(rows * length, np.complex64).reshape(rows, length)
+    work, fine = aligned(length * WIDTH, np.complex64), aligned(length * WIDTH, np.complex64)
+    size = blocks.shape[1] * WIDTH
+    for row in range(0, rows, WIDTH):
+        to_lanes(blocks, row, work)
+        add_phases(work, fine, roots, radices, gains)
+        for phase in range(len(gains) + 1):
+            for i in range(0, size, WIDTH):
+                store(fine, i * (len(gains) + 1) + phase * WIDTH, load(work, phase * size + i))
+        from_lanes(fine, result, row)
+    return result
+
+
+@helper
+def add_phases(work: Array, spare: Array, roots: Array, radices: Array, gains: Array) -> None:
+    """Follow the blocks in the lanes of `work` with the same at each fraction of a sample."""
+    size = gains.shape[1] * WIDTH
+    steps(work, spare, 0, size, roots, radices, False)
+    for phase in range(len(gains)):
+        start = (phase + 1) * size
+        for k in range(gains.shape[1]):
+            store(work, start + k * WIDTH, load(spare, k * WIDTH) * repeat(gains[phase, k]))
+        steps(work, work, start, size, roots, radices, True)
 
 
 @kernel
-def fft(work: Array, start: int, roots: Array) -> None:
-    """Eight DFTs in place from `work[start]`, by radix-4 decimation in frequency."""
-    span, step = roots.size * WIDTH, 1
-    end = start + span
-    while span >= 4 * WIDTH:
-        quarter = span // 4
-        for offset in range(0, quarter, WIDTH):
-            k = np.uint64(offset // WIDTH * step)
-            once, twice, thrice = repeat(roots[k]), repeat(roots[k + k]), repeat(roots[k + k + k])
-            i = start + offset
-            while i < end:
-                a, b = load(work, i), load(work, i + quarter)
-                c, d = load(work, i + 2 * quarter), load(work, i + 3 * quarter)
-                even, odd, rest, turned = a + c, b + d, a - c, times_j(b - d)
-                a, b, c, d = even + odd, even - odd, rest - turned, rest + turned
-                if offset:
-                    b, c, d = b * twice, c * once, d * thrice
-                store(work, i, a)
-                store(work, i + quarter, b)
-                store(work, i + 2 * quarter, c)
-                store(work, i + 3 * quarter, d)
-                i += span
-        span, step = quarter, 4 * step
-    if span > WIDTH:
-        for i in range(start, end, 2 * WIDTH):
-            a, b = load(work, i), load(work, i + WIDTH)
-            store(work, i, a + b)
-            store(work, i + WIDTH, a - b)
-
-
-@kernel
-def _resample_blocks(blocks: Array, before: _Rows, after: _Rows, gains: Array) -> Array:
-    result = aligned(len(blocks) * after.plan.roots.size, np.complex64)
-    _resample_rows(blocks.reshape(-1), before, result, after, gains)
-    return result.reshape(len(blocks), -1)
-
-
-@kernel
-def _through_long_dft(
-    blocks: Array, columns: Plan, before: _Rows, after: _Rows, gains: Array
+def _row_spectra(
+    blocks: Array, roots: Array, radices: Array, held: Array, bins: Array, gain: float
 ) -> Array:
-    (rows, length), (roots, places) = blocks.shape, columns
-    source = aligned(length // WIDTH * before.step, np.complex64)
+    (rows, length), count = blocks.shape, bins.size
+    result = aligned(rows * count, np.complex64).reshape(rows, count)
+    work = aligned(length * WIDTH, np.complex64)
+    chosen, places = aligned(count * WIDTH, np.complex64), np.empty(length, np.int64)
+    for place in range(length):
+        places[held[place]] = place * WIDTH
     for row in range(0, rows, WIDTH):
-        for strip in range(length // WIDTH):
-            for near in range(row, row + WIDTH):
-                value = load(blocks, near * length + strip * WIDTH)
-                store(source, strip * before.step + near * WIDTH, value)
-    for strip in range(length // WIDTH):
-        fft(source, strip * before.step, roots)
-    target = aligned(length // WIDTH * after.step, np.complex64)
-    _resample_rows(source, before, target, after, gains)
-    for strip in range(length // WIDTH):
-        fft(target, strip * after.step, roots)  # its rows went in backwards, so this inverts
-    result = aligned(rows * length, np.complex64)
-    for row in range(rows):
-        for strip in range(length // WIDTH):
-            value = load(target, strip * after.step + places[row])
-            store(result, row * length + strip * WIDTH, value)
-    return result.reshape(rows, length)
-
-
-@kernel
-def _resample_rows(source: Array, before: _Rows, target: Array, after: _Rows, gains: Array) -> None:
-    reads, read_step, first_turns, first_lanes, (first_roots, first_places) = before
-    writes, write_step, last_turns, last_lanes, (last_roots, last_places) = after
-    given, length = first_roots.size, last_roots.size
-    half = min(given, length) // 2
-    spectrum, work = aligned(given * WIDTH, np.complex64), aligned(length * WIDTH, np.complex64)
-    in_order = np.arange(given) * WIDTH
-    zero = repeat(np.complex64(0))
-    for row in range(0, reads.size, WIDTH):
-        for n in range(0, given, WIDTH):
-            transpose(source, n // WIDTH * read_step, reads, row, spectrum, 0, in_order, n)
-        _turn(spectrum, first_lanes, first_turns, row // WIDTH * given)
-        fft(spectrum, 0, first_roots)
-        for k in range(half + 1, length - half + 1):
-            store(work, k * WIDTH, zero)
-        for k in range(-half, half):  # bins laid out backwards make the next DFT an inverse one
-            value = load(spectrum, first_places[k & (given - 1)]) * repeat(gains[k & (given - 1)])
-            store(work, (-k & (length - 1)) * WIDTH, value)
-        fft(work, 0, last_roots)
-        _turn(work, last_lanes, last_turns, row // WIDTH * length)
-        for n in range(0, length, WIDTH):
-            transpose(work, 0, last_places, n, target, n // WIDTH * write_step, writes, row)
-
-
-@kernel
-def _turn(work: Array, lane_turns: Array, turns: Array, first: int) -> None:
-    for n in range(lane_turns.size // WIDTH):
-        turn = load(lane_turns, n * WIDTH) * repeat(turns[np.uint64(first + n)])
-        store(work, n * WIDTH, load(work, n * WIDTH) * turn)
-
-
-@kernel
-def _row_spectra(blocks: Array, roots: Array, places: Array, scale: np.complex64) -> Array:
-    (rows, length), bins = blocks.shape, places.size
-    result, work = np.empty((rows, bins), np.complex64), aligned(length * WIDTH, np.complex64)
-    reads, writes = np.arange(WIDTH) * length, np.arange(WIDTH) * bins
-    in_order = np.arange(length) * WIDTH
-    for row in range(0, rows, WIDTH):
-        for n in range(0, length, WIDTH):
-            transpose(blocks, row * length + n, reads, 0, work, 0, in_order, n)
-        fft(work, 0, roots)
-        for group in range(0, bins, WIDTH):
-            k = min(group, bins - WIDTH)  # the last group overlaps the one before
-            transpose(work, 0, places, k, result, row * bins + k, writes, 0)
-        for i in range(row * bins, (row + WIDTH) * bins, WIDTH):
-            store(result, i, load(result, i) * repeat(scale))
+        to_lanes(blocks, row, work)
+        steps(work, work, 0, work.size, roots, radices, False)
+        for k in range(count):
+            store(chosen, k * WIDTH, scale(load(work, places[bins[k]]), np.float32(gain)))
+        from_lanes(chosen, result, row)
     return result

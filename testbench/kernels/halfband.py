@@ -1,16 +1,31 @@
 """Doubling and halving the rate of a loop that fills at most half of the lower rate.
 
 So wide a gap lets a short half-band filter match ideal resampling to -130 dB, for a fraction of
-what DFTs at the higher rate cost.
+what DFTs at the higher rate cost. At the lower rate, the even and the odd samples are kept apart.
 """
+
+from typing import Any
 
 import numpy as np
 
 from instruments.waveform import Array
-from testbench.kernels.compiled import kernel
+from testbench.kernels.compiled import inlined, kernel
+from testbench.kernels.lanes import (
+    WIDTH,
+    aligned,
+    load,
+    looped,
+    repeat,
+    scale,
+    scatter,
+    store,
+    unzipped,
+    zipped,
+)
 
 _REACH = 8
-_TILE = 512  # samples at the lower rate; they stay in the first-level cache
+_TILE = 256  # samples at the lowest rate, whose work stays in the first-level cache
+_SPAN = _TILE + 2 * WIDTH
 
 
 def _midpoint_weights() -> Array:
@@ -23,96 +38,57 @@ def _midpoint_weights() -> Array:
 _WEIGHTS = _midpoint_weights()
 
 
-def double(blocks: Array) -> Array:
-    """Contiguous complex64 rows, which together are one period, at twice the rate."""
-    pairs = _double(blocks.reshape(-1).view(np.int64), _WEIGHTS)
-    return pairs.view(np.complex64).reshape(len(blocks), -1)
-
-
-def halve(blocks: Array) -> Array:
-    """The same at half the rate. Only the middle half of the result's band is free of aliases."""
-    parts = _halve(blocks.reshape(-1).view(np.int64), _WEIGHTS)
-    return parts.view(np.complex64).reshape(len(blocks), -1)
-
-
-def interleave(even: Array, odd: Array) -> Array:
-    """Rows of twice the length, whose samples come from the two in turn."""
-    pairs = _interleave(even.reshape(-1).view(np.int64), odd.reshape(-1).view(np.int64))
-    return pairs.view(np.complex64).reshape(len(even), -1)
-
-
-def halves(blocks: Array) -> Array:
-    """The even samples and the odd ones."""
-    parts = _halves(blocks.reshape(-1).view(np.int64))
-    return parts.view(np.complex64).reshape(2, len(blocks), -1)
-
-
-# Samples are moved as int64, one complex64 each, and filtered as float32.
+@kernel
+def double(even: Array, odd: Array) -> Array:
+    """The complex64 loop whose samples come from the two in turn, at twice its rate."""
+    result, wrapped = (
+        aligned(4 * (even.size + _TILE), np.complex64),
+        aligned(2 * _SPAN, np.complex64),
+    )
+    for start in range(0, even.size, _TILE):
+        evens = looped(even, start - WIDTH, wrapped[:_SPAN])
+        odds = looped(odd, start - WIDTH, wrapped[_SPAN:])
+        for n in range(WIDTH, WIDTH + _TILE, WIDTH):
+            early, late = _midpoints(evens, odds, n)
+            (a, b), (c, d) = zipped(load(evens, n), load(odds, n)), zipped(early, late)
+            scatter(result, 4 * (start + n - WIDTH), WIDTH, zipped(a, c) + zipped(b, d))
+    return result[: 4 * even.size]
 
 
 @kernel
-def _interleave(even: Array, odd: Array) -> Array:
-    result = np.empty(2 * even.size, np.int64)
-    for n in range(even.size):
-        result[2 * n], result[2 * n + 1] = even[n], odd[n]
-    return result
+def halve(samples: Array) -> tuple[Array, Array]:
+    """The even and odd samples at half the rate, each times ½.
+
+    Only the middle half of their band is free of aliases.
+    """
+    size, share = samples.size // 4, np.float32(0.25)
+    even, odd = aligned(size + _TILE, np.complex64), aligned(size + _TILE, np.complex64)
+    wrapped, phases = aligned(4 * _SPAN, np.complex64), aligned(4 * _SPAN, np.complex64)
+    first, third = phases[_SPAN:], phases[3 * _SPAN - 1 :]  # a sample early, so that it leads
+    for start in range(0, size, _TILE):
+        window = looped(samples, 4 * (start - WIDTH), wrapped)
+        for n in range(0, _SPAN, WIDTH):
+            a, c = unzipped(load(window, 4 * n), load(window, 4 * n + WIDTH))
+            b, d = unzipped(load(window, 4 * n + 2 * WIDTH), load(window, 4 * n + 3 * WIDTH))
+            (a, b), (c, d) = unzipped(a, b), unzipped(c, d)
+            scatter(phases, n, _SPAN, (a, c, b, d))
+        for n in range(WIDTH, WIDTH + _TILE, WIDTH):
+            early, late = _midpoints(third, first, n)
+            store(even, start + n - WIDTH, scale(load(phases, n) + early, share))
+            store(odd, start + n - WIDTH, scale(load(phases, 2 * _SPAN + n) + late, share))
+    return even[:size], odd[:size]
 
 
-@kernel
-def _halves(samples: Array) -> Array:
-    result = np.empty((2, samples.size // 2), np.int64)
-    even, odd = result[0], result[1]
-    for n in range(even.size):
-        even[n], odd[n] = samples[2 * n], samples[2 * n + 1]
-    return result
-
-
-@kernel
-def _midpoints(window: Array, weights: Array, middle: Array) -> None:
-    for i in range(middle.size):
-        total = np.float32(0)
-        for k in range(_REACH):
-            earlier, later = np.uint64(i + 2 * (_REACH - 1 - k)), np.uint64(i + 2 * (_REACH + k))
-            total += weights[k] * (window[earlier] + window[later])
-        middle[i] = total
-
-
-@kernel
-def _double(samples: Array, weights: Array) -> Array:
-    result = np.empty(2 * samples.size, np.int64)
-    wrapped, middle = np.empty(_TILE + 2 * _REACH, np.int64), np.empty(_TILE, np.int64)
-    for start in range(0, samples.size, _TILE):
-        first = start - _REACH + 1
-        if 0 <= first <= samples.size - wrapped.size:
-            window = samples[first : first + wrapped.size]
-        else:
-            window = wrapped
-            for n in range(window.size):
-                window[n] = samples[(first + n) % samples.size]
-        _midpoints(window.view(np.float32), weights, middle.view(np.float32))
-        tile = result[2 * start : 2 * (start + _TILE)]
-        for n in range(tile.size // 2):
-            tile[2 * n], tile[2 * n + 1] = window[n + _REACH - 1], middle[n]
-    return result
-
-
-@kernel
-def _halve(samples: Array, weights: Array) -> Array:
-    result = np.empty(samples.size, np.float32)
-    even, odd = np.empty(_TILE + 2 * _REACH, np.int64), np.empty(_TILE + 2 * _REACH, np.int64)
-    middle, kept = np.empty(2 * _TILE, np.float32), even[_REACH:].view(np.float32)
-    for start in range(0, samples.size, 2 * _TILE):
-        first = start - 2 * _REACH
-        if 0 <= first <= samples.size - 2 * odd.size:
-            window = samples[first:]
-            for n in range(odd.size):
-                even[n], odd[n] = window[2 * n], window[2 * n + 1]
-        else:
-            for n in range(odd.size):
-                place = (first + 2 * n) % samples.size
-                even[n], odd[n] = samples[place], samples[place + 1]
-        _midpoints(odd.view(np.float32), weights, middle)
-        tile = result[start : start + 2 * _TILE]
-        for i in range(tile.size):
-            tile[i] = np.float32(0.5) * (kept[i] + middle[i])
-    return result
+@inlined
+def _midpoints(even: Array, odd: Array, n: int) -> Any:
+    """The values halfway from even[n] to odd[n], and from there to even[n + 1]."""
+    before, after = load(even, n), load(odd, n)
+    centre, early, late = after, repeat(np.complex64(0)), repeat(np.complex64(0))
+    for j in range(_REACH // 2):
+        near, far = _WEIGHTS[2 * j], _WEIGHTS[2 * j + 1]
+        earlier, later = load(odd, n - j - 1), load(even, n + j + 1)
+        early = early + scale(before + after, near) + scale(earlier + later, far)
+        after = load(odd, n + j + 1)
+        late = late + scale(centre + later, near) + scale(before + after, far)
+        before, centre = load(even, n - j - 1), earlier
+    return early, late

@@ -10,10 +10,14 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+from instruments.waveform import Array
+from testbench.kernels.compiled import helper, kernel
 
 WIDTH = 8
 
@@ -39,6 +43,7 @@ class _Lanes(types.Type):
 
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
 _COMPLEX, _DOUBLE = _Lanes(types.complex64), _Lanes(types.float64)
+_PAIR = types.UniTuple(_COMPLEX, 2)
 
 
 def _kind(element: Any) -> _Lanes:
@@ -75,9 +80,56 @@ def _shuffle(builder: Any, first: Any, second: Any, order: Iterable[int]) -> Any
     return builder.shuffle_vector(first, second, mask)
 
 
+def _everywhere(builder: Any, number: Any) -> Any:
+    one = builder.insert_element(ir.Constant(_FLOATS, ir.Undefined), number, _INDEX(0))
+    return _shuffle(builder, one, one, [0] * (2 * WIDTH))
+
+
+def _deal(builder: Any, pair: Any, order: list[int]) -> Any:
+    first, second = (builder.bitcast(lanes, _DOUBLES) for lanes in pair)
+    halves = (_shuffle(builder, first, second, half) for half in (order[:WIDTH], order[WIDTH:]))
+    return cgutils.pack_array(builder, [builder.bitcast(half, _FLOATS) for half in halves])
+
+
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    for step in (1, 2, 4):  # swap the off-diagonal blocks of that size
+        upper = [n - step + WIDTH if n & step else n for n in range(WIDTH)]
+        for row in (row for row in range(WIDTH) if not row & step):
+            pair = rows[row], rows[row + step]
+            rows[row] = _shuffle(builder, *pair, upper)
+            rows[row + step] = _shuffle(builder, *pair, (n + step for n in upper))
+    return rows
+
+
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, target: Any) -> Any:
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), target.as_pointer())
+
+
+def _spaced(
+    context: Any, builder: Any, kind: Any, array: Any, start: Any, gap: Any, count: int
+) -> list[Any]:
+    indices = (builder.add(start, builder.mul(gap, gap.type(i))) for i in range(count))
+    return [_address(context, builder, kind, array, i, _kind(kind.dtype).vector) for i in indices]
+
+
+@kernel
+def aligned(size: int, precision: Any) -> Array:
+    """An empty array that starts on a cache line."""
+    memory = np.empty(size + 2 * WIDTH, precision)
+    return memory[-np.int64(memory.ctypes.data) % 64 // memory.itemsize :][:size]
+
+
+@kernel
+def looped(loop: Array, first: int, spare: Array) -> Array:
+    """As many samples from `first` as `spare` holds. They are copied there if they wrap."""
+    if 0 <= first <= loop.size - spare.size:
+        return loop[first:]
+    place = first % loop.size
+    for n in range(spare.size):
+        spare[n] = loop[place]
+        place = place + 1 if place + 1 < loop.size else 0
+    return spare
 
 
 @intrinsic
@@ -106,6 +158,30 @@ def store(typer: Any, array: Any, start: Any, value: Any) -> Any:
 
 
 @intrinsic
+def gather(typer: Any, array: Any, start: Any, gap: Any) -> Any:
+    """Eight loads, `gap` apart."""
+    lanes = _kind(array.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        places = _spaced(context, builder, array, *args, WIDTH)
+        return cgutils.pack_array(builder, [builder.load(place, align=4) for place in places])
+
+    return types.UniTuple(lanes, WIDTH)(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def scatter(typer: Any, array: Any, start: Any, gap: Any, values: Any) -> Any:
+    """Store each of a tuple, `gap` apart."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        places = _spaced(context, builder, array, *args[:3], len(values))
+        for value, place in zip(cgutils.unpack_tuple(builder, args[3]), places, strict=True):
+            builder.store(value, place, align=4)
+
+    return types.void(array, types.intp, types.intp, values), emit
+
+
+@intrinsic
 def repeat(typer: Any, value: Any) -> Any:
     """One number in every lane."""
     lanes = _kind(value)
@@ -121,40 +197,40 @@ def repeat(typer: Any, value: Any) -> Any:
 
 
 @intrinsic
-def transpose(
-    typer: Any,
-    source: Any,
-    start: Any,
-    reads: Any,
-    i: Any,
-    target: Any,
-    to: Any,
-    writes: Any,
-    j: Any,
-) -> Any:
-    """Transpose 8 x 8 complex64, from rows at `start + reads[i:i+8]` to `to + writes[j:j+8]`."""
-    index = types.intp
+def zipped(typer: Any, even: Any, odd: Any) -> Any:
+    """Sixteen complex values that come from the two in turn, as two sets of lanes."""
+    order = [i // 2 + i % 2 * WIDTH for i in range(2 * WIDTH)]
+    return _PAIR(_COMPLEX, _COMPLEX), lambda context, builder, _, args: _deal(builder, args, order)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def addresses(kinds: Any, array: Any, base: Any, table: Any, first: Any) -> Any:
-            offsets = _address(context, builder, kinds[2], table, first, base.type)
-            for row in range(WIDTH):
-                place = builder.add(base, builder.load(builder.gep(offsets, [_INDEX(row)])))
-                yield _address(context, builder, kinds[0], array, place, _DOUBLES)
 
-        sources = list(addresses(signature.args[:4], *args[:4]))
-        targets = list(addresses(signature.args[4:], *args[4:]))
-        rows = [builder.load(address, align=4) for address in sources]
-        for step in (1, 2, 4):  # swap the off-diagonal blocks of that size
-            upper = [n - step + WIDTH if n & step else n for n in range(WIDTH)]
-            for row in (row for row in range(WIDTH) if not row & step):
-                pair = rows[row], rows[row + step]
-                rows[row] = _shuffle(builder, *pair, upper)
-                rows[row + step] = _shuffle(builder, *pair, (n + step for n in upper))
-        for row, address in zip(rows, targets, strict=True):
-            builder.store(row, address, align=4)
+@intrinsic
+def unzipped(typer: Any, first: Any, second: Any) -> Any:
+    """The inverse of `zipped`."""
+    order = [2 * (i % WIDTH) + i // WIDTH for i in range(2 * WIDTH)]
+    return _PAIR(_COMPLEX, _COMPLEX), lambda context, builder, _, args: _deal(builder, args, order)
 
-    return types.void(source, index, reads, index, target, index, writes, index), emit
+
+@intrinsic
+def flipped(typer: Any, rows: Any) -> Any:
+    """The transpose of a tuple of eight sets of complex lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = [builder.bitcast(row, _DOUBLES) for row in cgutils.unpack_tuple(builder, args[0])]
+        return cgutils.pack_array(
+            builder, [builder.bitcast(row, _FLOATS) for row in _transposed(builder, values)]
+        )
+
+    return rows(rows), emit
+
+
+@intrinsic
+def scale(typer: Any, value: Any, factor: Any) -> Any:
+    """Complex lanes times one real number."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fmul(args[0], _everywhere(builder, args[1]), flags=_FUSE)
+
+    return _COMPLEX(_COMPLEX, types.float32), emit
 
 
 @intrinsic
@@ -209,15 +285,32 @@ def multiply_add(typer: Any, total: Any, factor: Any, value: Any, turned: Any) -
     """`total + factor * value` in two fused steps, given `turned` = j `value`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        result, empty = args[0], ir.Constant(total.vector, ir.Undefined)
+        result = args[0]
         for part in (0, 1):
-            one = builder.insert_element(empty, builder.extract_value(args[1], part), _INDEX(0))
-            every = _shuffle(builder, one, one, [0] * (2 * WIDTH))
+            every = _everywhere(builder, builder.extract_value(args[1], part))
             term = builder.fmul(every, args[2 + part], flags=_FUSE)
             result = builder.fadd(result, term, flags=_FUSE)
         return result
 
     return total(total, factor, total, total), emit
+
+
+@helper
+def to_lanes(rows: Array, first: int, work: Array) -> None:
+    """Give each of eight complex64 rows a lane of `work`. They have eight columns or more."""
+    length = rows.shape[1]
+    for group in range(0, length, WIDTH):
+        n = min(group, length - WIDTH)  # the last group overlaps the one before
+        scatter(work, n * WIDTH, WIDTH, flipped(gather(rows, first * length + n, length)))
+
+
+@helper
+def from_lanes(work: Array, rows: Array, first: int) -> None:
+    """The inverse of `to_lanes`."""
+    length = rows.shape[1]
+    for group in range(0, length, WIDTH):
+        n = min(group, length - WIDTH)
+        scatter(rows, first * length + n, length, flipped(gather(work, n * WIDTH, WIDTH)))
 
 
 def _define(symbol: Callable[[Any, Any], Any], emit: Callable[..., Any]) -> None:

@@ -15,8 +15,7 @@ import numpy as np
 
 from instruments.waveform import Array
 from testbench.kernels.compiled import kernel
-from testbench.kernels.fourier import aligned
-from testbench.kernels.lanes import load, repeat, store
+from testbench.kernels.lanes import aligned, load, repeat, store
 
 _LANES = 16
 _PIECE = 128  # samples whose Chebyshev polynomials stay in the first-level cache

@@ -4,8 +4,7 @@ import numpy as np
 
 from instruments.waveform import Array
 from testbench.kernels.compiled import kernel
-from testbench.kernels.fourier import aligned
-from testbench.kernels.lanes import WIDTH, load, multiply_add, repeat, store, times_j
+from testbench.kernels.lanes import WIDTH, aligned, load, multiply_add, repeat, store, times_j
 
 _ROWS = 8
 _LARGEST = 8192  # entries; past the cache, BLAS is as fast

@@ -18,18 +18,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from instruments.waveform import Array
-from testbench.kernels.compiled import kernel
-from testbench.kernels.fourier import aligned
+from testbench.kernels.compiled import helper, inlined, kernel
 from testbench.kernels.lanes import (
     WIDTH,
+    aligned,
     conjugate,
+    from_lanes,
     load,
     merge,
     repeat,
     root,
     split,
     store,
-    transpose,
+    to_lanes,
 )
 
 _STEP = 2 * WIDTH  # a carrier's real parts, then its imaginary ones
@@ -90,18 +91,13 @@ def _solve(
 ) -> None:
     (blocks, width), used, guard = carriers.shape, order.size, active.size
     y, h = aligned(width * WIDTH, np.complex64), aligned(width * WIDTH, np.complex64)
-    reads, in_order = np.empty(WIDTH, np.int64), np.empty(width, np.int64)
-    for k in range(width):
-        reads[k % WIDTH], in_order[k] = k % WIDTH * width, k * WIDTH
     size = used * _STEP  # `work` holds t, the further patterns, u, w, and a spare vector
     u = (len(further) + 1) * size
     w, work = u + size, aligned(u + 3 * size, np.float64)
     zero, one = repeat(0.0), repeat(1.0)
     for block in range(0, blocks, WIDTH):
-        for group in range(0, width, WIDTH):
-            k = min(group, width - WIDTH)
-            transpose(carriers, block * width + k, reads, 0, y, 0, in_order, k)
-            transpose(response, block * width + k, reads, 0, h, 0, in_order, k)
+        to_lanes(carriers, block, y)
+        to_lanes(response, block, h)
         powers = weights = zero
         for k in range(used):
             i, gain = k * _STEP, load(h, order[k] * WIDTH)
@@ -159,12 +155,10 @@ def _solve(
         miss = (along * along + across * across) / (energy + repeat(1e-300))
         cancelled = powers * weights * repeat(1e-15 / used if len(rows) else 0.0)
         store(misses, block, miss + cancelled * cancelled)
-        for group in range(0, width, WIDTH):
-            k = min(group, width - WIDTH)
-            transpose(y, 0, in_order, k, codewords, block * width + k, reads, 0)
+        from_lanes(y, codewords, block)
 
 
-@kernel
+@inlined
 def _advance(work: Array, turns: Array, count: int, first: Any, mixed: Any, second: Any) -> Any:
     """One step of the recurrence. Returns Σ (Re t)², Σ Re t Im t and Σ (Im t)²."""
     a = b = c = repeat(0.0)
@@ -178,7 +172,7 @@ def _advance(work: Array, turns: Array, count: int, first: Any, mixed: Any, seco
     return a, b, c
 
 
-@kernel
+@inlined
 def _products(work: Array, t: int, target: int, count: int) -> Any:
     """The real and imaginary parts of Σ target Re t, and then of Σ target Im t."""
     a = b = c = d = repeat(0.0)
@@ -188,7 +182,7 @@ def _products(work: Array, t: int, target: int, count: int) -> Any:
     return a, b, c, d
 
 
-@kernel
+@inlined
 def _remove(work: Array, t: int, target: int, count: int, white: Any) -> None:
     """Take out of `target` its part along Re t and Im t, or along t alone.
 
@@ -205,7 +199,7 @@ def _remove(work: Array, t: int, target: int, count: int, white: Any) -> None:
         _put(work, target + i, real - a * p - c * q, imaginary - b * p - d * q)
 
 
-@kernel
+@helper
 def _explain(
     work: Array, t: int, w: int, spare: int, count: int, white: Any, rows: Array, total: Array
 ) -> None:
@@ -230,12 +224,12 @@ def _explain(
             store(total, i, load(total, i) - power)
 
 
-@kernel
+@inlined
 def _get(work: Array, i: int) -> Any:
     return load(work, i), load(work, i + WIDTH)
 
 
-@kernel
+@inlined
 def _put(work: Array, i: int, real: Any, imaginary: Any) -> None:
     store(work, i, real)
     store(work, i + WIDTH, imaginary)
