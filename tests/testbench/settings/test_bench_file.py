@@ -34,7 +34,7 @@ def test_the_template_shows_the_defaults(load):
     text = TEMPLATE.read_text(encoding="utf-8")
     assert resolve(load(text)) == resolve(load_settings(None))
     keys = "type|backoff_db|guard|redundancy|zero_carriers|nyquist_rate_hz|shaping|knee|taps|"
-    keys += "blocks|max_blocks|schemes"
+    keys += "blocks|max_blocks"
     assert resolve(load(re.sub(f"# ({keys}) =", r"\1 =", text))) == resolve(load_settings(None))
 
 
