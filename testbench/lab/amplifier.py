@@ -13,10 +13,11 @@ from instruments.interlock import Interlock, beyond
 from instruments.limits import Limits, Plan
 from instruments.waveform import Array, Waveform
 from testbench.lab.compression import BuriedError, CompressionWatch
+from testbench.lab.periods import record_period
 from testbench.lab.ranging import Ranger, record_length
 from testbench.ofdm.system import CHANNEL_WIDTH, MAX_OVERSAMPLING
 from testbench.ranges import require_whole
-from testbench.recordings.alignment import Alignment, align
+from testbench.recordings.alignment import Alignment
 from testbench.roles.interfaces import Amplified, Origin
 
 OnCapture = Callable[[Waveform, Waveform, Amplified], None]
@@ -51,6 +52,7 @@ class _Record:
     raw: Waveform
     period: Array
     alignment: Alignment
+    notes: tuple[str, ...]
     plan: Plan
     spare_db: float
 
@@ -182,7 +184,7 @@ class HardwareAmplifier:
                 "clock_ppm": alignment.clock_ppm,
                 **compression,
             },
-            notes=(*self._notes(waveform.rate_hz), *alignment.notes, *doubts),
+            notes=(*self._notes(waveform.rate_hz), *record.notes, *doubts),
         )
         if self.on_capture:
             sent = self._interlock.drive(waveform).waveform
@@ -194,21 +196,21 @@ class HardwareAmplifier:
         """One capture, with this much more attenuation in the analyzer than its peaks need."""
         ranger = self._ranger
         ranger.extra_db = extra_db
-        capture, plan = ranger.capture(waveform, self.drive_dbm, self._bandwidth_hz(waveform))
         loss = np.float32(10 ** (self._interlock.limits.output_loss_db / 20))
-        raw = Waveform(capture.samples * loss, capture.rate_hz)
+        bandwidth_hz, plans = self._bandwidth_hz(waveform), []
+
+        def take(periods: int) -> Waveform:
+            capture, plan = ranger.capture(waveform, self.drive_dbm, bandwidth_hz, periods)
+            plans.append(plan)
+            return Waveform(capture.samples * loss, capture.rate_hz)
+
         try:
-            alignment = align(self._interlock.drive(waveform).waveform, raw)
-            period = alignment.samples[0].astype(np.complex64)
-        except InputError as error:
+            found = record_period(self._interlock.drive(waveform).waveform, take)
+        except BuriedError:
             ranger.forget_gain()
-            raise BuriedError(
-                "The analyzer did not record what the source played. Check the cables from source "
-                "to device to analyzer, the device's supply and bias, and that no attenuator "
-                f"buries the signal in noise. ({error})"
-            ) from error
+            raise
         spare_db = self._analyzer.capabilities(waveform.rate_hz).range_dbm - ranger.range_dbm
-        return _Record(raw, period, alignment, plan, spare_db)
+        return _Record(found.raw, found.samples, found.alignment, found.notes, plans[-1], spare_db)
 
     def cross_check(self, waveform: Waveform) -> CrossCheck | None:
         """The analyzer's own ACLR and swept trace, or None if it has none, as a Pluto has not."""

@@ -83,9 +83,10 @@ class Ranger:
     _raised_db: float = 0.0
 
     def capture(
-        self, waveform: Waveform, input_dbm: float, bandwidth_hz: float
+        self, waveform: Waveform, input_dbm: float, bandwidth_hz: float, periods: int = 1
     ) -> tuple[Capture, Plan]:
-        capture, plan = self.measure(waveform, input_dbm, bandwidth_hz, self._recorder(waveform))
+        recorder = self._recorder(waveform, periods)
+        capture, plan = self.measure(waveform, input_dbm, bandwidth_hz, recorder)
         self._check_peak(capture, plan)
         return capture, plan
 
@@ -130,9 +131,15 @@ class Ranger:
         """Probe again next time, as the wiring may have changed."""
         self._probed_dbm = -math.inf
 
-    def _recorder(self, waveform: Waveform) -> Callable[[Tuning], Callable[[], Capture]]:
+    def _recorder(
+        self, waveform: Waveform, periods: int = 1
+    ) -> Callable[[Tuning], Callable[[], Capture]]:
+        most = self.analyzer.capabilities(waveform.rate_hz).samples
+
         def set_up(tuning: Tuning) -> Callable[[], Capture]:
-            self.analyzer.configure(tuning, record_length(waveform.samples.size))
+            self.analyzer.configure(
+                tuning, min(record_length(periods * waveform.samples.size), most)
+            )
             return self.analyzer.capture
 
         return set_up

@@ -1,17 +1,17 @@
 """BER, EVM and ACLR of a recording of an exported frame."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
-from testbench.measurements.inspection import power_spectrum
+from testbench.measurements.recorded_aclr import aligned_aclr
 from testbench.measurements.statistics import ErrorRate, decibels, error_rate, ratio_db, ratio_sums
 from testbench.ofdm.constellation import Constellation
 from testbench.ofdm.reference_frame import Reference
-from testbench.ofdm.system import CHANNEL_WIDTH, System
+from testbench.ofdm.system import CHANNEL_WIDTH
 from testbench.recordings.alignment import Alignment, align
 from testbench.recordings.link_estimation import MIN_KNOT_BLOCKS, Response, fit_slow_phase
 from testbench.recordings.recorded_blocks import RecordedBlocks, Stretch
@@ -22,8 +22,6 @@ _BLUE = BlueReceiver()
 _ALIGNMENT_FREEDOM = 3.5
 """Delay, clock and carrier offset are real parameters; DC and carrier leakage are complex."""
 _FEEDBACK_PASSES = 4
-_MIN_ACLR_SAMPLES = 256
-"""At the Nyquist rate."""
 _EVM_FLOOR = 1e-15
 
 
@@ -54,12 +52,16 @@ class Demodulation:
     aclr_lower_db: float | None
     aclr_upper_db: float | None
     notes: tuple[str, ...]
+    skipped_samples: int = 0
+    """Those of the recording that are silent, or lie at a break. `notes` says why."""
+    image_dbc: float | None = None
+    """The image that I/Q imbalance adds, if one stands out from the noise. EVM includes it."""
 
 
 def demodulate(
     capture: Waveform, reference: Reference, *, receiver: Receiver = _BLUE
 ) -> Demodulation:
-    """Synchronise, estimate the link, and detect every whole block that was recorded.
+    """Synchronise, estimate the link, and detect every whole block of the good stretches.
 
     The known frame gives the timing, the offsets, one linear response and a slow phase. Each
     block's symbols then come from `receiver` alone.
@@ -67,29 +69,32 @@ def demodulate(
     format, system = reference.format, reference.format.system
     spread_s = system.guard / system.nyquist_rate_hz
     alignment = align(reference.waveform(), capture, spread_s=spread_s)
+    if {"cfr", "dpd"} & set(reference.scheme.split("-")):
+        # Such a waveform differs from its frame within the channel alone, as behind a filter.
+        kept = tuple(finding for finding in alignment.findings if finding.kind != "filter")
+        alignment = replace(alignment, findings=kept)
     notes = list(alignment.notes)
-    recorded = _as_blocks(alignment, reference, capture.rate_hz)
+    parts = _as_blocks(alignment, reference, capture.rate_hz)
 
-    response = recorded.middle(MIN_KNOT_BLOCKS).estimate(Response(np.ones(1)))
-    gains = np.concatenate([_block_gains(stretch, response) for stretch in recorded.stretches()])
-    drift, drift_parameters = fit_slow_phase(gains)
-    if drift_parameters:
-        recorded.remove_phase(drift + np.angle(np.sum(gains * np.exp(-1j * drift))))
-    training = recorded.middle(recorded.stretch_blocks)
+    response = parts[0].middle(MIN_KNOT_BLOCKS).estimate(Response(np.ones(1)))
+    drift, drift_parameters = _remove_drift(parts, response)
+    training = parts[0].middle(parts[0].stretch_blocks)
     response = training.estimate(response)
     noise_power = _check_residual(training, response, reference.blocks)
     advance = training.best_advance(response)
-    recorded, response = _with_a_block(recorded.opened_early(advance)), response.delayed(advance)
+    parts = _with_blocks([part.opened_early(advance) for part in parts])
+    response = response.delayed(advance)
 
-    tallies = [_detect(part, response, receiver, noise_power) for part in recorded.stretches()]
+    stretches = (stretch for part in parts for stretch in part.stretches())
+    tallies = [_detect(stretch, response, receiver, noise_power) for stretch in stretches]
     errors, wrong, right = np.concatenate(tallies, axis=1)
-    blocks = len(recorded.whole)
+    blocks = errors.size
     # A fit with k parameters absorbs k of the n dimensions of the noise; EVM gets them back.
-    absorbed = (response.freedom + drift_parameters / 2 + _ALIGNMENT_FREEDOM) / (
-        blocks * system.used.size
-    )
+    freedom = response.freedom + drift_parameters / 2 + _ALIGNMENT_FREEDOM * len(parts)
+    absorbed = freedom / (blocks * system.used.size)
     wrong = np.maximum(wrong / max(1 - absorbed, 0.1), _EVM_FLOOR * right)
-    places = np.arange(blocks) % reference.blocks
+    numbers = np.concatenate([np.array(part.whole) for part in parts])
+    places = np.unique(numbers % reference.blocks, return_inverse=True)[1]
     evm = ratio_db(ratio_sums(np.bincount(places, wrong), np.bincount(places, right)))
     if evm.value is None:
         raise InputError("The receiver returned NaN or infinite estimates. Check its `detect`.")
@@ -108,7 +113,10 @@ def demodulate(
             f"The carrier's phase drifted by {math.degrees(drift.std()):.2g}° RMS and was tracked. "
             f"Untracked, EVM would be about {untracked_db:.1f} dB."
         )
-    lower_db, upper_db = _aclr(capture, alignment, system, notes)
+    spacing_hz = system.nyquist_rate_hz
+    lower_db, upper_db = aligned_aclr(
+        capture, alignment, CHANNEL_WIDTH * spacing_hz, spacing_hz, notes
+    )
     return Demodulation(
         bits=bits,
         errors=int(errors.sum()),
@@ -127,29 +135,48 @@ def demodulate(
         aclr_lower_db=lower_db,
         aclr_upper_db=upper_db,
         notes=tuple(notes),
+        skipped_samples=alignment.skipped,
+        image_dbc=alignment.image.dbc if alignment.image else None,
     )
 
 
-def _as_blocks(alignment: Alignment, reference: Reference, rate_hz: float) -> RecordedBlocks:
-    """Take over the aligned stream, and bring it to a mean power of 1."""
-    system, stream = reference.format.system, alignment.stream
-    stream /= np.abs(stream).max()
-    stream /= np.float32(math.sqrt(Waveform(stream, system.rate_hz).mean_power))
+def _as_blocks(alignment: Alignment, reference: Reference, rate_hz: float) -> list[RecordedBlocks]:
+    """Take over the aligned streams, the longest first, and bring them to a mean power of 1."""
+    system = reference.format.system
+    segments = sorted(alignment.segments, key=lambda segment: -segment.stream.size)
+    peak = np.abs(segments[0].stream).max()
+    rms = math.sqrt(Waveform(segments[0].stream / peak, system.rate_hz).mean_power) * peak
     recorded_edge = (0.49 * rate_hz - abs(alignment.cfo_hz)) / system.nyquist_rate_hz
     carrier_edge = np.abs(system.frequencies).max() + 0.5 / system.carriers
     cutoff = max(recorded_edge, float(carrier_edge))
-    return _with_a_block(RecordedBlocks(reference, stream, -alignment.start, cutoff))
+    parts = [RecordedBlocks(reference, part.stream, -part.start, cutoff) for part in segments]
+    for part in parts:
+        np.divide(part.stream, np.float32(rms), out=part.stream)
+    return _with_blocks(parts)
 
 
-def _with_a_block(recorded: RecordedBlocks) -> RecordedBlocks:
-    if not recorded.whole:
-        format = recorded.reference.format
+def _with_blocks(parts: list[RecordedBlocks]) -> list[RecordedBlocks]:
+    if not any(part.whole for part in parts):
+        format = parts[0].reference.format
         seconds = format.samples_per_block / format.system.rate_hz
         raise InputError(
-            f"The recording holds no whole block. A block lasts {seconds * 1e6:.3g} µs: record "
-            "for several times that."
+            f"The recording holds no whole block{' between its breaks' * (len(parts) > 1)}. A "
+            f"block lasts {seconds * 1e6:.3g} µs: record for several times that."
         )
-    return recorded
+    return [part for part in parts if part.whole]
+
+
+def _remove_drift(parts: list[RecordedBlocks], response: Response) -> tuple[Array, int]:
+    """Turn each part to the response's phase. Give each block's drift, and the parameters used."""
+    drifts, parameters = [], 0
+    for part in parts:
+        gains = np.concatenate([_block_gains(stretch, response) for stretch in part.stretches()])
+        drift, used = fit_slow_phase(gains)
+        if used or len(parts) > 1:
+            part.remove_phase(drift + np.angle(np.sum(gains * np.exp(-1j * drift))))
+        drifts.append(drift)
+        parameters += used
+    return np.concatenate(drifts), parameters
 
 
 def _block_gains(stretch: Stretch, response: Response) -> Array:
@@ -235,30 +262,3 @@ def _error_rate(errors: Array, bits: int) -> ErrorRate:
     return ErrorRate(
         float(errors.sum()) / bits, rate.ber_low * scale, min(rate.ber_high * scale, 1)
     )
-
-
-def _aclr(
-    capture: Waveform, alignment: Alignment, system: System, notes: list[str]
-) -> tuple[float | None, float | None]:
-    """From the recording as it was made, less its mean, in channels that follow the carrier."""
-    spacing_hz, width_hz = system.nyquist_rate_hz, CHANNEL_WIDTH * system.nyquist_rate_hz
-    needed_hz = 2 * (spacing_hz + abs(alignment.cfo_hz)) + width_hz
-    if capture.rate_hz < needed_hz:
-        notes.append(f"ACLR was not measured: it needs at least {needed_hz / 1e6:.3g} MS/s.")
-        return None, None
-    if capture.samples.size * spacing_hz / capture.rate_hz < _MIN_ACLR_SAMPLES:
-        notes.append("ACLR was not measured: the recording is too short to resolve the channels.")
-        return None, None
-    if 0.8 * capture.rate_hz < needed_hz:
-        notes.append(
-            "The adjacent channels reach beyond 0.4 of the recording's rate, where an analyzer's "
-            f"filter rolls off, so ACLR may read high. Record at {needed_hz / 0.8e6:.3g} MS/s."
-        )
-    centred = Waveform(capture.stream - capture.stream.mean(), capture.rate_hz)
-    frequencies_hz, density = power_spectrum(centred, width_hz)
-    offsets_hz = (-frequencies_hz if alignment.swapped else frequencies_hz) - alignment.cfo_hz
-    lower, main, upper = (
-        float(density[np.abs(offsets_hz - side * spacing_hz) <= width_hz / 2].sum())
-        for side in (-1, 0, 1)
-    )
-    return decibels(main / lower) if lower else None, decibels(main / upper) if upper else None

@@ -8,13 +8,12 @@ import numpy as np
 
 from instruments.errors import InputError
 from instruments.formats import Recording, Trace
-from instruments.waveform import Array, Waveform
+from instruments.waveform import Array
+from testbench.measurements.recorded_aclr import power_spectrum
 
 NOISE_BANDWIDTH = 1.0645  # of a Gaussian resolution filter, over its 3 dB width
 MIN_BINS = 8  # fewer points than this do not resolve a channel
 
-_BINS_PER_CHANNEL = 512
-_SEGMENT_RANGE = (2048, 1 << 20)
 _ZERO_NOTE = "Every sample is zero, so power in dB, PAPR and ACLR have no meaning."
 
 
@@ -67,28 +66,6 @@ def inspect_recording(
     if channels:
         figures |= {"bandwidth_hz": channels.bandwidth_hz, "offset_hz": channels.offset_hz}
     return Inspection(item.format, center_hz=item.center_hz, notes=tuple(notes), **figures)
-
-
-def power_spectrum(waveform: Waveform, bandwidth_hz: float | None = None) -> tuple[Array, Array]:
-    """Rising frequencies and the power density at each, by Welch's method.
-
-    Hann segments overlap by three quarters, so that every sample away from the ends weighs the
-    same. They put at least 512 bins across `bandwidth_hz` where the record is long enough.
-    """
-    from scipy import fft
-
-    samples, rate_hz = waveform.stream, waveform.rate_hz
-    wanted = _BINS_PER_CHANNEL * rate_hz / (bandwidth_hz or rate_hz)
-    length = min(1 << math.ceil(math.log2(np.clip(wanted, *_SEGMENT_RANGE))), samples.size)
-    window = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
-    count = math.ceil(4 * (samples.size - length) / length) + 1
-    starts = np.linspace(0, samples.size - length, count).round().astype(int)
-    segments = np.lib.stride_tricks.sliding_window_view(samples, length)
-    total = np.zeros(length)
-    for batch in np.array_split(starts, min(count, count * length // (1 << 18) + 1)):
-        total += (np.abs(fft.fft(segments[batch] * window, overwrite_x=True)) ** 2).sum(axis=0)
-    density = total / (count * rate_hz * np.sum(window**2))
-    return fft.fftshift(fft.fftfreq(length, 1 / rate_hz)), fft.fftshift(density)
 
 
 @dataclass(frozen=True)

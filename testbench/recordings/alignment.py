@@ -1,96 +1,135 @@
-"""Putting a recording of a looping waveform back on that waveform's own time grid."""
+"""The one path from a raw recording and what was sent, to aligned samples and findings."""
 
+import cmath
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
-from testbench.recordings.acquisition import SEARCH_PASSBAND, acquire
+from testbench.recordings import findings
+from testbench.recordings.acquisition import SEARCH_PASSBAND
 from testbench.recordings.diagnosis import clipped_share, occupied_band, spectrum_hint
-from testbench.recordings.resampling import filter_reach, looped, resample
-from testbench.recordings.tracking import Match, Tracker
+from testbench.recordings.findings import Finding, Kind
+from testbench.recordings.regridding import Grid
+from testbench.recordings.resampling import looped, resample
+from testbench.recordings.residuals import Image, Residuals
+from testbench.recordings.search import MAX_SCATTER, MIN_EXPLAINED, Search, envelope_overlap
+from testbench.recordings.splitting import Piece, split
+from testbench.recordings.tracking import Match
 
-MAX_CFO_HZ = 320e3
-"""Carrier offsets are sought up to this, or up to a fifth of the bandwidth if that is less."""
+NEAR_CARRIER_HZ = 320e3
+"""Unlocked instruments differ by up to this. A larger offset means that they were tuned apart."""
 
 _MIN_SAMPLES = 12
-_PROBES = (256, 1024, 4096)
-_SEARCH_BUDGET = 1e9
-"""Starts times offsets, beyond which a longer probe is not tried."""
-_MIN_EVIDENCE = 22.0
-_MIN_EXPLAINED = 1 / 3
-_MAX_SCATTER = 0.08
 _PLAUSIBLE_CLOCK_PPM = 250
+_CONVINCING_SAMPLES = 2048
+"""Of the search: two schemes that share their bits never share this much in one piece."""
+_EXCERPT = 1 << 15
+
+
+class Mismatch(InputError):
+    """The recording does not hold the reference. `hint` is what its spectrum says, if anything."""
+
+    def __init__(self, message: str, hint: str | None = None) -> None:
+        super().__init__(message)
+        self.hint = hint
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    """An unbroken stretch: `stream[k]` lines up with reference sample `start + k`."""
+
+    stream: Array
+    start: int
+    recorded: slice
+    """The samples of the recording that it came from."""
+    gain: float
+    """Its amplitude in the recording, over that in `stream`."""
+    delay: float
+    """Where reference sample `start` is in the recording, in its samples."""
 
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
     """A recording on its reference's grid, less carrier and clock offset, delay, DC and phase.
 
-    The amplitude is the recording's own, and multipath and distortion are left in.
+    The amplitude is that of the longest segment. Multipath, distortion and any image are left in.
     """
 
-    stream: Array
-    """Every recorded instant, in order: `stream[k]` lines up with reference sample `start + k`."""
-    start: int
+    segments: tuple[Segment, ...]
+    """In the order in which they were recorded."""
     period: int
     """The reference's length."""
     cfo_hz: float
     """Positive when the signal lies above the recording's centre."""
     clock_ppm: float
     """Positive when the waveform runs fast in the recording: the generator's clock is faster."""
-    delay_s: float
-    """From the recording's first sample to the next start of the loop, by the strongest path."""
     cfo_error_hz: float
     clock_error_ppm: float
     """Standard errors, from the noise alone."""
-    swapped: bool = False
+    swapped: bool
     """Whether the spectrum was mirrored. All else describes the recording after mending that."""
-    notes: tuple[str, ...] = ()
+    skipped: int
+    """Recorded samples that should have held the waveform, and are in no segment."""
+    image: Image | None
+    findings: tuple[Finding, ...]
 
     @property
-    def samples(self) -> Array:
-        """Whole periods as `(periods, period)`, each in the reference's order."""
-        periods, spare = divmod(self.stream.size, self.period)
-        if not periods:
-            raise InputError(
-                f"The recording holds {self.stream.size:,} of the {self.period:,} samples in one "
-                "period of the waveform. Record a little more than a whole period."
-            )
-        skip = -self.start % self.period  # rows then have no join inside them
-        if skip > spare:
-            skip = spare // 2
-        rows = self.stream[skip : skip + periods * self.period].reshape(periods, self.period)
-        return np.roll(rows, self.start + skip, axis=1).astype(np.complex128)
+    def notes(self) -> tuple[str, ...]:
+        return tuple(finding.note for finding in self.findings)
+
+    def found(self, kind: Kind) -> bool:
+        return any(finding.kind == kind for finding in self.findings)
+
+    def mended(self, recorded: Array) -> Array:
+        """Samples of the recording with I and Q in order, and without the recorder's own image."""
+        recorded = recorded.conj() if self.swapped else recorded
+        if self.image and self.image.of_recorder:
+            return recorded - self.image.share * recorded.conj()
+        return recorded
 
 
-def align(reference: Waveform, capture: Waveform, *, spread_s: float = 0.0) -> Alignment:
+def one_period(segments: Sequence[Segment], period: int) -> Array | None:
+    """The loop in the reference's order, from the fewest segments. None if part is missing."""
+    samples, missing = np.zeros(period, np.complex64), np.ones(period, bool)
+    for segment in sorted(segments, key=lambda segment: -segment.stream.size):
+        spare = max(segment.stream.size - period, 0)
+        skip = -segment.start % period  # the period then has no join inside it
+        skip = skip if skip <= spare else spare // 2
+        stream = segment.stream[skip : skip + period]
+        places = (segment.start + skip + np.arange(stream.size)) % period
+        wanted = missing[places]
+        samples[places[wanted]], missing[places] = stream[wanted], False
+        if not missing.any():
+            return samples
+    return None
+
+
+def align(
+    reference: Waveform,
+    capture: Waveform,
+    *,
+    spread_s: float = 0.0,
+    once: bool = False,
+    name: str = "recording",
+) -> Alignment:
     """Find `reference`, one period of a loop, in `capture`, or refuse with the likely reason.
 
-    Echoes may lie 32 / bandwidth, or `spread_s` if that is more, from the strongest path.
+    Echoes may lie 32 / bandwidth, or `spread_s` if that is more, from the strongest path. If the
+    reference may have been played just `once`, whatever was recorded around it is no fault.
     """
     known, _ = _normalised(reference, "reference")
-    recording, scale = _normalised(capture, "recording")
-    if _complex(known) and not _complex(recording):
-        raise InputError(
-            "The recording holds only one of I and Q: the other is all zero. Save it as complex "
-            "I/Q data, and check --layout."
-        )
-    band = occupied_band(Waveform(known, reference.rate_hz))
-    if band is None:
-        raise InputError("The reference is constant, so it has no timing to align with.")
+    recording, scale = _normalised(capture, name)
+    band = _band_hz(Waveform(known, reference.rate_hz), recording, capture.rate_hz, name)
     edge_hz = max(-band[0], band[1])
-    if capture.rate_hz < 1.9 * edge_hz:
-        raise InputError(
-            f"The recording's rate of {capture.rate_hz / 1e6:.6g} MS/s cannot hold a signal "
-            f"{2 * edge_hz / 1e6:.3g} MHz wide. Check --rate, which is in Hz, or record faster."
-        )
 
     # The search runs at 1.25 times the bandwidth, with a whole number of samples in a period.
     length = round(known.size * 2.5 * edge_hz / reference.rate_hz)
-    length = known.size if length > 0.9 * known.size else max(length, 1)
+    length = max(length, min(known.size // 4, 256) if once else 1)
+    length = known.size if length > 0.9 * known.size else length
     decimation = known.size / length
     rate_hz = reference.rate_hz / decimation
     step = capture.rate_hz / rate_hz
@@ -101,38 +140,68 @@ def align(reference: Waveform, capture: Waveform, *, spread_s: float = 0.0) -> A
             "Check --rate, or record for longer."
         )
     loop = resample(known, 0, decimation, length, passband=SEARCH_PASSBAND, periodic=True)
-    reach = max(32, math.ceil(spread_s * rate_hz) + 8)
-    found = _search(loop, recording, step, min(MAX_CFO_HZ / rate_hz, 0.16), reach)
-    if found is None or not _convincing(found[0]):
-        hint = spectrum_hint(Waveform(recording, capture.rate_hz), band, found is not None)
-        reason = hint or _mismatch(found[0] if found else None)
-        raise InputError(f"The recording does not hold the reference waveform. {reason}")
-    match, swapped = found
-    _refuse_gap(match, capture.rate_hz)
-
-    lock = match.lock
-    notes = _notes(known, recording, recording.size / (step * length), swapped)
-    clock_ppm = float(step / lock.step - 1) * 1e6
-    if abs(clock_ppm) > _PLAUSIBLE_CLOCK_PPM:
-        notes += ("The clocks differ by more than oscillators do. Check the stated sample rates.",)
-    passband_hz = max(0.41 * reference.rate_hz, 1.15 * edge_hz)
-    passband = min(0.49, passband_hz / min(reference.rate_hz, capture.rate_hz))
-    stream, first = _regrid(
-        recording.conj() if swapped else recording, loop, match, decimation, passband
+    loop /= np.float32(_driven_rms(loop))
+    search = Search(
+        loop,
+        recording,
+        step,
+        band=(band[0] / rate_hz, band[1] / rate_hz),
+        max_offset=float(np.clip(NEAR_CARRIER_HZ / rate_hz, 0.015, 0.16)),
+        reach=max(32, math.ceil(spread_s * rate_hz) + 8),
     )
-    stream *= np.complex64(scale * np.exp(-1j * _phase(stream, known, first)))
-    loop_start = lock.time - lock.anchor * lock.step
+    seed = search.seed(envelope_overlap(loop, recording, step) if once else None)
+    pieces = []
+    if seed and seed.holds:
+        recording = recording.conj() if seed.swapped else recording
+        splitter, pieces = split(search, recording, seed)
+    if seed is None or not _convincing(pieces, recording, length):
+        hint = spectrum_hint(Waveform(recording, capture.rate_hz), band, seed is not None)
+        reason = hint or _mismatch(seed and seed.match, pieces, recording.size)
+        raise Mismatch(f"The {name} does not hold the reference waveform. {reason}", hint)
+
+    longest = max(pieces, key=lambda piece: piece.size)
+    lock, rates = longest.lock, longest.match.rates
+    passband_hz = max((0.49 if once else 0.41) * reference.rate_hz, 1.15 * edge_hz)
+    lowest_hz = min(reference.rate_hz, capture.rate_hz)
+    passband = min(0.49, passband_hz / lowest_hz)
+    grid = Grid(recording, splitter.expected, decimation, passband, splitter.path_delay(longest))
+    segments = _segments(grid, pieces, known, scale)
+
+    cfo_hz = ((lock.turn + 0.5) % 1 - 0.5) * capture.rate_hz
+    trusted_hz = [
+        float(np.clip(side * capture.rate_hz - cfo_hz, -passband * lowest_hz, passband * lowest_hz))
+        for side in (-0.45, 0.45)
+    ]
+    residuals = Residuals(
+        grid.excerpts(pieces, known, _EXCERPT * (4 if once else 1)),
+        (band[0] / reference.rate_hz, band[1] / reference.rate_hz),
+        (trusted_hz[0] / reference.rate_hz, trusted_hz[1] / reference.rate_hz),
+        known.size,
+    )
+    image = residuals.image()
+    due = _played(pieces, length, recording.size) if once else (0, recording.size)
+    skipped, breaks = findings.breaks(name, pieces, recording, length, due)
+    clock_ppm = float(step / lock.step - 1) * 1e6
+    found = [
+        findings.swap(name) if seed.swapped else None,
+        _clipping(name, known, recording, pieces),
+        *breaks,
+        findings.tuning(name, cfo_hz) if abs(cfo_hz) > NEAR_CARRIER_HZ else None,
+        findings.clocks(clock_ppm) if abs(clock_ppm) > _PLAUSIBLE_CLOCK_PPM else None,
+        findings.imbalance(image) if image and image.matters else None,
+        findings.narrowness(hidden) if (hidden := residuals.hidden_db()) else None,
+    ]
     return Alignment(
-        stream=stream,
-        start=first % known.size,
+        segments=segments,
         period=known.size,
-        cfo_hz=float(lock.turn * capture.rate_hz),
+        cfo_hz=float(cfo_hz),
         clock_ppm=clock_ppm,
-        delay_s=float((loop_start + 0.5) % (length * lock.step) - 0.5) / capture.rate_hz,
-        cfo_error_hz=match.turn_error * capture.rate_hz,
-        clock_error_ppm=match.step_error * 1e6,
-        swapped=swapped,
-        notes=notes,
+        cfo_error_hz=rates.turn_error * capture.rate_hz,
+        clock_error_ppm=rates.step_error * 1e6,
+        swapped=seed.swapped,
+        skipped=skipped,
+        image=image,
+        findings=tuple(filter(None, found)),
     )
 
 
@@ -160,105 +229,111 @@ def _complex(samples: Array) -> bool:
     return bool(samples.real.any() and samples.imag.any())
 
 
-def _search(
-    loop: Array, recording: Array, step: float, max_offset: float, reach: int
-) -> tuple[Match, bool] | None:
-    """Try ever longer probes, as recorded and mirrored. A short one finds a clean signal fast."""
-    partial = None
-    for probe in _PROBES:
-        for swapped in (False, True):
-            heard = recording.conj() if swapped else recording
-            tracker = Tracker(loop, heard, acquire(loop, heard, step, probe, max_offset), reach)
-            match = tracker.settle()
-            if match.evidence < _MIN_EVIDENCE:
-                continue
-            if match.explained >= 0.9 * _MIN_EXPLAINED and match.scatter <= 2 * _MAX_SCATTER:
-                return tracker.extend(), swapped
-            if partial is None or match.explained > partial[0].explained:
-                partial = match, swapped
-        if probe * step >= recording.size or 16 * probe * max_offset * loop.size > _SEARCH_BUDGET:
-            break
-    return partial
+def _band_hz(known: Waveform, recording: Array, rate_hz: float, name: str) -> tuple[float, float]:
+    """The reference's band, if a recording at `rate_hz` can hold it."""
+    if _complex(known.samples) and not _complex(recording):
+        raise InputError(
+            f"The {name} holds only one of I and Q: the other is all zero. Save it as complex "
+            "I/Q data, and check --layout."
+        )
+    band = occupied_band(known)
+    if band is None:
+        raise InputError("The reference is constant, so it has no timing to align with.")
+    edge_hz = max(-band[0], band[1])
+    if rate_hz < min(1.9 * edge_hz, known.rate_hz):
+        raise InputError(
+            f"The {name}'s rate of {rate_hz / 1e6:.6g} MS/s cannot hold a signal "
+            f"{2 * edge_hz / 1e6:.3g} MHz wide. Check --rate, which is in Hz, or record faster."
+        )
+    return band
 
 
-def _convincing(match: Match) -> bool:
-    return match.explained >= _MIN_EXPLAINED and match.scatter <= _MAX_SCATTER
+def _driven_rms(loop: Array) -> float:
+    """The RMS where there is a signal, so that silence in the waveform does not lower it."""
+    size = min(256, loop.size)
+    rows = loop[: loop.size // size * size].reshape(-1, size)
+    powers = np.vecdot(rows, rows).real / size + 1e-20
+    return math.sqrt(np.average(powers, weights=powers))
 
 
-def _mismatch(match: Match | None) -> str:
+def _convincing(pieces: list[Piece], recording: Array, period: int) -> bool:
+    """Whether this is the waveform, and not one that merely shares some blocks with it."""
+    if not pieces:
+        return False
+    longest = max(pieces, key=lambda piece: piece.size)
+    if longest.match.explained < MIN_EXPLAINED or longest.match.scatter > MAX_SCATTER:
+        return False
+    if longest.size >= min(0.9 * period, _CONVINCING_SAMPLES) * longest.lock.step:
+        return True
+    stream = recording - recording.mean()
+    matched = sum(_energy(stream[piece.low : piece.high]) for piece in pieces)
+    return matched > 0.7 * _energy(stream)
+
+
+def _energy(samples: Array) -> float:
+    return Waveform(samples, 1.0).mean_power * samples.size
+
+
+def _mismatch(match: Match | None, pieces: list[Piece], recorded: int) -> str:
     """The likely reason, when the recording's spectrum gives none."""
     if match is None:
         return (
             "It is probably another waveform (another seed or scheme). Check which file was "
-            "played, and that the rate and the centre frequency are exact."
+            "played, and that the rate is exact."
         )
-    noisy = "" if match.scatter > _MAX_SCATTER else " Or its SNR is under -3 dB."
+    share = max(match.explained, 0)
+    if pieces:
+        share = sum(piece.size * piece.match.explained for piece in pieces) / recorded
+    noisy = " Or its SNR is under -3 dB." * (match.scatter <= MAX_SCATTER and match.explained < 0.5)
     return (
-        f"Only {max(match.explained, 0):.0%} of its power matches: it may be another waveform "
-        "with the same bits or unique word, such as another scheme, or have lost samples."
-        f"{noisy} Check which file was played, the rate and the centre frequency."
+        f"Only {share:.0%} of its power matches: it may be another waveform with the same bits or "
+        f"unique word, such as another scheme, or lose samples every few blocks.{noisy} Check "
+        "which file was played, and the rate."
     )
 
 
-def _refuse_gap(match: Match, rate_hz: float) -> None:
-    if match.gap is not None:
-        seconds = max(match.lock.time + match.gap * match.lock.step, 0) / rate_hz
-        raise InputError(
-            f"The recording does not hold the reference waveform throughout: it is absent "
-            f"{seconds * 1e3:.3g} ms after the start. Samples were lost, or the generator "
-            "stopped or played another waveform. Record it again."
+def _segments(grid: Grid, pieces: list[Piece], known: Array, scale: float) -> tuple[Segment, ...]:
+    """Put each piece on the grid, all with the level and the phase of the longest."""
+    regridded = [grid.whole(piece) for piece in pieces]
+    longest = max(range(len(pieces)), key=lambda index: pieces[index].size)
+    level = abs(pieces[longest].lock.gain)
+    factor = np.complex64(level * scale * cmath.exp(-1j * _phase(*regridded[longest], known)))
+    segments = []
+    for piece, (stream, first) in zip(pieces, regridded, strict=True):
+        stream *= factor
+        gain, delay = abs(piece.lock.gain) / level, grid.time(piece, first)
+        segments.append(
+            Segment(stream, first % known.size, slice(piece.low, piece.high), gain, delay)
         )
+    return tuple(segments)
 
 
-def _notes(known: Array, recording: Array, periods: float, swapped: bool) -> tuple[str, ...]:
-    notes = []
-    if swapped:
-        notes.append(
-            "I and Q are swapped in the recording (its spectrum is mirrored). This was corrected."
-        )
-    if clipped_share(recording, periods) and not clipped_share(known, 1):
-        notes.append(
-            "The recording is clipped, which worsens EVM and ACLR. Raise the analyzer's "
-            "reference level or lower its gain."
-        )
-    return tuple(notes)
-
-
-def _regrid(
-    recording: Array, loop: Array, match: Match, decimation: float, passband: float
-) -> tuple[Array, int]:
-    """Resample onto the reference's grid. Also give the reference index of the first sample.
-
-    Near each end the filter reads past the recording. It finds the fitted model there, where
-    zeros would spoil the first and the last block.
-    """
-    lock = match.lock
-    step = lock.step / decimation
-    pad = filter_reach(step, passband) + math.ceil(step) + 2
-    margin = filter_reach(1.0, 0.45) + 1
-
-    def continuation(begin: int) -> Array:
-        position = (begin - lock.time) / lock.step
-        first = math.floor(position) - margin
-        model = match.predict(loop, first, math.ceil(position + pad / lock.step) + margin)
-        model = resample(model, position - first, 1 / lock.step, pad, passband=0.45) + lock.leak
-        carrier = np.exp(2j * np.pi * lock.turn * np.arange(begin, begin + pad))
-        return (model * carrier + lock.dc).astype(np.complex64)
-
-    padded = np.concatenate([continuation(-pad), recording, continuation(recording.size)])
-    origin = lock.time - lock.anchor * lock.step
-    first = math.ceil((-0.5 - origin) / step)
-    # Each recorded sample stands for the time up to the next, which a finer grid can use.
-    last = math.ceil((recording.size - min(step, 1) / 2 - origin) / step)
-    start = pad + origin + first * step
-    stream = resample(
-        padded, start, step, last - first, passband=passband, dc=lock.dc, turn=lock.turn
+def _played(pieces: list[Piece], period: int, recorded: int) -> tuple[int, int]:
+    """The recorded samples from the start of the first piece's period to the end of the last's."""
+    first, last = pieces[0].lock, pieces[-1].lock
+    start = first.anchor + first.span(pieces[0].low, recorded)[0]
+    stop = last.anchor + last.span(0, pieces[-1].high)[1]
+    slack = 128  # a piece may run a little over the end of the period
+    low = first.at((start + slack) // period * period - first.anchor)
+    high = last.at(-((slack - stop) // period) * period - last.anchor)
+    return (
+        int(np.clip(low + slack * first.step, 0, pieces[0].low) if low > 0 else 0),
+        int(np.clip(high - slack * last.step, pieces[-1].high, recorded))
+        if high < recorded
+        else recorded,
     )
-    stream -= np.complex64(lock.leak * np.exp(-2j * np.pi * lock.turn * pad))
-    return stream, first
 
 
-def _phase(stream: Array, known: Array, first: int) -> float:
+def _clipping(name: str, known: Array, recording: Array, pieces: list[Piece]) -> Finding | None:
+    loudest = max(pieces, key=lambda piece: abs(piece.lock.gain) * (piece.size > 1000) + 1e-9)
+    samples = recording[loudest.low : loudest.high]
+    share = clipped_share(samples, round_signal=True)
+    if share and not clipped_share(known, round_signal=True):
+        return findings.clipping(name, share)
+    return None
+
+
+def _phase(stream: Array, first: int, known: Array) -> float:
     piece, total = 1 << 16, 0j
     for done in range(0, stream.size, piece):
         part = stream[done : done + piece]

@@ -1,13 +1,12 @@
-"""What a recording's own spectrum and amplitudes say about how it was made."""
+"""What a recording's own spectrum and amplitudes say about it, with no reference."""
 
 import numpy as np
+from scipy import fft
 
 from instruments.waveform import Array, Waveform
 
-_SPECTRUM_SAMPLES = 1 << 16
 _BINS = 256
-_HOP = 241
-"""A prime, so that the window does not always fall on the same part of a block."""
+_FRAMES = 256
 _HINT_SAMPLES = 16 * _BINS
 _LIKE_NOISE = (
     "Its spectrum is flat, like noise. Check that RF is on, the cables, the centre frequency, "
@@ -15,27 +14,81 @@ _LIKE_NOISE = (
 )
 
 
-def occupied_band(waveform: Waveform, *, above_noise: bool = False) -> tuple[float, float] | None:
+def block_powers(samples: Array, length: int) -> Array:
+    """The variance of each whole block of `length` samples, so that DC does not count."""
+    blocks = samples[: samples.size // length * length].reshape(-1, length)
+    powers = np.vecdot(blocks, blocks).real / length - np.abs(blocks.mean(axis=1)) ** 2
+    return np.maximum(powers, 0).astype(float)
+
+
+def loud_places(samples: Array, length: int) -> list[float]:
+    """Where `length` samples may hold a signal: the middle of the energy first, then elsewhere."""
+    if samples.size < 4 * length:
+        return [(samples.size - 1) / 2]
+    powers = block_powers(samples, length)
+    above = powers - np.quantile(powers, 0.1)
+    bursty = powers.max() > 2.5 * np.median(powers)
+    energy = np.cumsum(above**2 if bursty and np.median(above) < above.mean() / 2 else powers)
+    shares = np.array([0.5, 0.27, 0.73, 0.11, 0.89])
+    blocks = np.searchsorted(energy, shares * energy[-1]).tolist()
+    blocks.insert(1, int(np.convolve(powers, np.ones(3), "same").argmax()))
+    blocks += [int(share * powers.size) for share in shares[:3]]
+    return [(block + 0.5) * length for block in dict.fromkeys(blocks)]
+
+
+def _spectrum(samples: Array, bins: int) -> tuple[Array, int]:
+    """Power at rising frequencies, from frames spread over the energy, and how many they are."""
+    bins = min(bins, samples.size)
+    energy = np.cumsum(block_powers(samples, bins))
+    blocks = np.unique(np.searchsorted(energy, (np.arange(_FRAMES) + 0.5) / _FRAMES * energy[-1]))
+    # The shifts keep the window from always falling on the same part of an OFDM block.
+    starts = np.minimum(blocks * bins + np.arange(blocks.size) * 97 % bins, samples.size - bins)
+    rows = np.lib.stride_tricks.sliding_window_view(samples, bins)[starts]
+    window = np.hanning(bins + 2)[1:-1].astype(np.float32) if len(rows) > 1 else 1.0
+    power = np.abs(fft.fft((rows - rows.mean()) * window)) ** 2
+    return fft.fftshift(power.mean(axis=0, dtype=float)), len(rows)
+
+
+def occupied_band(
+    waveform: Waveform, *, above_noise: bool = False, centre: float = 0.0
+) -> tuple[float, float] | None:
     """The edges in Hz of a flat spectrum whose middle 90% of power lies where the waveform's does.
 
     With `above_noise`, a flat floor is taken off first, and None means that nothing else is there.
+    Frequencies count from `centre`, a share of the rate.
     """
-    stream = waveform.stream
-    start = max(0, (stream.size - _SPECTRUM_SAMPLES) // 2)
-    stream = stream[start : start + _SPECTRUM_SAMPLES]
-    bins = min(_BINS, stream.size)
-    rows = np.lib.stride_tricks.sliding_window_view(stream - stream.mean(), bins)[::_HOP]
-    window = np.hanning(bins + 2)[1:-1] if len(rows) > 1 else 1.0
-    power = np.fft.fftshift((np.abs(np.fft.fft(rows * window)) ** 2).mean(axis=0))
-    if above_noise:
-        floor = np.quantile(power, 0.1) * (1 + 8 / np.sqrt(len(rows)))
-        rest = np.maximum(power - floor, 0)
-        power = rest if rest.sum() > 0.1 * power.sum() else np.zeros(bins)
-    if not power.any():
-        return None
-    edges_hz = (np.arange(bins) - bins // 2 + 0.5) * waveform.rate_hz / bins
-    low, high = map(float, np.interp([0.05, 0.95], np.cumsum(power) / power.sum(), edges_hz))
+    for bins in (_BINS, 16 * _BINS):
+        power, frames = _spectrum(waveform.stream, bins)
+        power = np.roll(power, -round(centre * power.size))
+        if above_noise:
+            floor = np.quantile(power, 0.1) * (1 + 8 / np.sqrt(frames))
+            rest = np.maximum(power - floor, 0)
+            power = rest * (rest.sum() > 0.1 * power.sum())
+        if not power.any():
+            return None
+        edges_hz = (np.arange(power.size) - power.size // 2 + 0.5) * waveform.rate_hz / power.size
+        low, high = map(float, np.interp([0.05, 0.95], np.cumsum(power) / power.sum(), edges_hz))
+        if high - low > 8 * waveform.rate_hz / bins or waveform.samples.size < 64 * _BINS:
+            break
     return low - (high - low) / 18, high + (high - low) / 18
+
+
+def likely_centres(samples: Array, width: float) -> list[float]:
+    """Up to three places for a signal `width` wide, the likeliest first, as shares of the rate.
+
+    The mean of the spectrum's logarithm scores each, so that a strong spur does not win.
+    """
+    power, _ = _spectrum(samples, _BINS if width > 0.1 else 8 * _BINS)
+    size = power.size
+    half = int(np.clip(width * size / 2, 1, max((size - 1) // 2, 1)))
+    levels = np.log(power + 1e-6 * power.max() + 1e-30)
+    scores = np.convolve(np.pad(levels, half, "wrap"), np.ones(2 * half + 1), "valid")
+    centres = []
+    while len(centres) < 3 and np.isfinite(scores).any():
+        best = int(scores.argmax())
+        centres.append((best - size // 2) / size)
+        scores[np.arange(best - 2 * half, best + 2 * half + 1) % size] = -np.inf
+    return centres
 
 
 def spectrum_hint(capture: Waveform, expected_hz: tuple[float, float], matched: bool) -> str | None:
@@ -45,11 +98,11 @@ def spectrum_hint(capture: Waveform, expected_hz: tuple[float, float], matched: 
     """
     if capture.samples.size < _HINT_SAMPLES:
         return None
-    band = occupied_band(capture, above_noise=True)
+    centre = likely_centres(capture.stream, (expected_hz[1] - expected_hz[0]) / capture.rate_hz)[0]
+    band = occupied_band(capture, above_noise=True, centre=centre)
     if band is None:
         return None if matched else _LIKE_NOISE
     width, expected = band[1] - band[0], expected_hz[1] - expected_hz[0]
-    offset = (sum(band) - sum(expected_hz)) / 2
     if width <= 6 * capture.rate_hz / _BINS < expected / 2:
         return "It holds a single tone: check that the generator's ARB and modulation are on."
     if matched:
@@ -61,27 +114,46 @@ def spectrum_hint(capture: Waveform, expected_hz: tuple[float, float], matched: 
             f"may be wrong: about {capture.rate_hz * expected / width / 1e6:.3g} MS/s would fit. "
             "Check --rate, the generator's sample clock, and which file was played."
         )
-    if abs(offset) > 0.03 * expected:
-        return (
-            f"Its signal lies {offset / 1e6:+.2g} MHz from the centre: set the analyzer to the "
-            "generator's frequency, and check which file was played."
-        )
     return None
 
 
-def clipped_share(samples: Array, periods: float) -> float:
+def clipped_share(samples: Array, *, round_signal: bool = False) -> float:
     """The share of samples piled up at a limit of I, of Q or of the magnitude; 0 if none is.
 
-    A clean recording reaches its largest value once in each of its `periods`.
+    A `round_signal` is known to reach as far at every phase. Its square outline then shows
+    clipping, even where later filters or noise have smeared the pile.
     """
-    shares = [0.0]
-    for part in (np.real, np.imag, np.abs):
-        values = part(samples)
-        share = 0.0
-        for sign, limit in ((1, values.max()), (-1, -values.min())):
-            close = sign * values[values > 0.97 * limit if sign > 0 else values < -0.97 * limit]
-            at_limit = np.count_nonzero(close >= 0.9995 * limit)
-            if limit > 0 and at_limit > max(3 * (periods + 1), close.size / 3):
-                share += at_limit / samples.size
-        shares.append(share)
-    return max(shares)
+    sizes = np.abs(samples)
+    top = np.flatnonzero(sizes > 0.65 * sizes.max()) if samples.size else np.arange(0)
+    loud, sizes = samples[top], sizes[top]
+    if not loud.size:
+        return 0.0
+    sides = [sign * part for part in (loud.real, loud.imag) for sign in (1, -1)]
+    square = sum(_piled(loud, side, 0.97, 3) for side in sides)
+    if round_signal and not square:
+        reach = np.maximum(np.abs(loud.real), np.abs(loud.imag))
+        beyond = (np.abs(loud.real) + np.abs(loud.imag)) / np.sqrt(2) > 1.03 * reach.max()
+        near = reach > 0.97 * reach.max()
+        if min(_distinct(top[beyond]), _distinct(top[near])) > 40 + samples.size / 4000:
+            square = np.count_nonzero(near)
+    middle = np.count_nonzero(sizes < 0.9 * sizes.max())  # a steady envelope has none
+    circle = _piled(loud, sizes, 0.99, 1.25) if middle > 0.01 * sizes.size else 0
+    return max(square, circle) / samples.size
+
+
+def _piled(samples: Array, values: Array, near: float, ratio: float) -> int:
+    """How many `values` are at their limit, if they are 1 / `ratio` of those `near` it.
+
+    A loop reaches its peak in every period, so only samples that differ count as evidence.
+    """
+    limit = values.max()
+    at_limit = samples[values >= 0.9999 * limit]
+    if limit <= 0 or ratio * at_limit.size < np.count_nonzero(values > near * limit):
+        return 0
+    distinct = np.unique(np.round(at_limit[:4096] * (200 / limit))).size
+    return at_limit.size if distinct >= 12 else 0
+
+
+def _distinct(indices: Array) -> int:
+    """The number of runs of neighbouring samples."""
+    return int(np.count_nonzero(np.diff(indices, prepend=-2) > 1))

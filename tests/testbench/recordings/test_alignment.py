@@ -6,7 +6,7 @@ from scipy.signal import resample
 
 from instruments.errors import InputError
 from instruments.waveform import Waveform
-from testbench.recordings.alignment import align
+from testbench.recordings.alignment import align, one_period
 
 
 def ofdm(blocks, seed=0, rate_hz=80e6):
@@ -19,6 +19,10 @@ def ofdm(blocks, seed=0, rate_hz=80e6):
 
 def error_db(found, expected):
     return 10 * np.log10(np.mean(np.abs(found - expected) ** 2) + 1e-30)
+
+
+def period(found):
+    return one_period(found.segments, found.period)
 
 
 LOOP = ofdm(48)
@@ -46,10 +50,12 @@ def test_every_linear_impairment_is_undone(record, played_hz, ratio, start, cfo_
         leak=0.1,
     )
     found = align(played, capture)
-    assert error_db(found.samples / 0.02, played.stream) < -75
+    assert error_db(period(found) / 0.02, played.stream) < -75
     assert found.cfo_hz == pytest.approx(cfo_hz, abs=0.5)
     assert found.clock_ppm == pytest.approx(clock_ppm, abs=0.05)
-    assert found.delay_s == pytest.approx((1 - start) * period_s / (1 + clock_ppm / 1e6), abs=1e-11)
+    [segment] = found.segments
+    due_s = ((segment.start / played_hz / period_s - start + 0.5) % 1 - 0.5) * period_s
+    assert segment.delay / capture.rate_hz == pytest.approx(due_s, abs=2e-11)
     assert found.notes == ()
 
 
@@ -57,7 +63,7 @@ def test_distortion_in_the_adjacent_channels_is_kept(record):
     spectrum = np.fft.fft(LOOP.stream * (1 - 0.04 * np.abs(LOOP.stream) ** 2))
     output = Waveform(np.fft.ifft(spectrum), 80e6)
     capture = record(output, rate_hz=100e6, start_s=3.3e-5, cfo_hz=-1e5, clock_ppm=40)
-    found = np.fft.fft(align(LOOP, capture).samples[0])
+    found = np.fft.fft(period(align(LOOP, capture)))
     adjacent = np.abs(np.abs(np.fft.fftfreq(spectrum.size, 1 / 80e6)) - 20e6) < 9e6
     ratio = np.linalg.norm(found[adjacent]) / np.linalg.norm(spectrum[adjacent])
     assert 20 * np.log10(ratio) == pytest.approx(0, abs=0.02)
@@ -67,28 +73,28 @@ def test_distortion_in_the_adjacent_channels_is_kept(record):
 def test_a_waveform_is_its_own_recording(blocks):
     played = ofdm(blocks)
     found = align(played, played)
-    assert (found.start, found.samples.shape) == (0, (1, blocks * 256))
-    assert error_db(found.samples, played.stream) < -80
+    assert [(part.start, part.stream.size) for part in found.segments] == [(0, blocks * 256)]
+    assert error_db(period(found), played.stream) < -80
 
 
 def test_exactly_one_period_between_samples_is_good_to_its_ends(record):
     found = align(LOOP, record(LOOP, periods=1, start_s=1000.4 / 80e6))
-    assert np.abs(found.samples - LOOP.stream).max() < 3e-3
+    assert np.abs(period(found) - LOOP.stream).max() < 3e-3
 
 
 def test_part_of_a_period_gives_a_stream_but_no_whole_period(record):
     found = align(LOOP, record(LOOP, periods=0.25, start_s=11_000 / 80e6))
-    assert (found.start, found.stream.size) == (11_000, 3072)
-    assert error_db(found.stream, np.roll(LOOP.stream, -11_000)[:3072]) < -75
-    with pytest.raises(InputError, match="whole period"):
-        _ = found.samples
+    [segment] = found.segments
+    assert (segment.start, segment.stream.size) == (11_000, 3072)
+    assert error_db(segment.stream, np.roll(LOOP.stream, -11_000)[:3072]) < -75
+    assert period(found) is None
 
 
 def test_a_short_loop_gives_many_periods(record):
     played = ofdm(1)
     found = align(played, record(played, periods=40.5, start_s=1e-6, cfo_hz=2e5, clock_ppm=-80))
-    assert found.samples.shape == (40, 256)
-    assert error_db(found.samples, played.stream) < -75
+    assert found.segments[0].stream.size // 256 == 40
+    assert error_db(period(found), played.stream) < -75
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -108,7 +114,7 @@ def test_swapped_i_and_q_are_named_and_mended(record):
     found = align(LOOP, Waveform(samples.imag + 1j * samples.real, 80e6))
     assert found.swapped
     assert "swapped" in found.notes[0]
-    assert error_db(found.samples, LOOP.stream) < -75
+    assert error_db(period(found), LOOP.stream) < -75
 
 
 @pytest.mark.parametrize(
@@ -146,9 +152,7 @@ REFUSED = {
     "another waveform": ofdm(48, seed=1),
     "another waveform.*scheme": Waveform(_every_fourth_block_shared(), 80e6),
     r"about (79|80|81)\S* MS/s would fit": Waveform(LOOP.samples, 122.88e6),
-    "from the centre": Waveform(LOOP.stream[:6000] * np.exp(0.2j * TIMES), 80e6),
     "cannot hold a signal": Waveform(LOOP.samples, 80.0),
-    "Samples were lost": Waveform(np.delete(np.tile(LOOP.stream, 3), np.s_[35_000:35_500]), 80e6),
     "no signal": Waveform(np.full(500, 1 + 1j), 80e6),
     "only one of I and Q": Waveform(LOOP.samples.real, 80e6),
     "NaN": Waveform(np.r_[LOOP.stream, np.nan], 80e6),
