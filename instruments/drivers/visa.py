@@ -163,10 +163,17 @@ class VisaLink:
         return line
 
     def read_exactly(self, count: int) -> bytes:
+        # On VXI-11, pyvisa-py counts the time again for each block of a chunk.
+        chunk, data = 1 << 20 if self._raw else None, bytearray()
         self._resource.read_termination = None  # or every 0x0A in the data ends a read
         try:
-            # On VXI-11, pyvisa-py counts the time again for each block of a chunk.
-            return self._resource.read_bytes(count, chunk_size=1 << 20 if self._raw else None)
+            while len(data) < count:
+                # On HiSLIP, reading on after the end of a message gives nothing, for ever.
+                piece = self._resource.read_bytes(count - len(data), chunk, break_on_termchar=True)
+                if not piece:
+                    raise ValueError(f"the reply ended {count - len(data):,} bytes early")
+                data += piece
+            return bytes(data)
         finally:
             self._resource.read_termination = "\n"
 
