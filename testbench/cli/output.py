@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from testbench.reports.wording import Table
 
 _PLAIN_PROGRESS_S = 3.0
+_WIDEST_NAME = 28
 
 
 def print_json(value: Mapping[str, Any]) -> None:
@@ -43,12 +44,12 @@ def print_table(table: "Table", *, words: bool = False, to_stderr: bool = False)
     console.print(Text(table.title, "bold"))
     for columns in [range(len(table.header))] if words else _column_groups(table, console.width):
         grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        whole = {i: max(len(table.header[i]), _width(table, i)) for i in columns}
+        fits = sum(whole.values()) + 3 * len(whole) <= console.width
         for index in columns:
             side: Any = "left" if words or not index else "right"
-            width = None if words else _width(table, index)
-            grid.add_column(
-                Text(table.header[index]), justify=side, overflow="fold", min_width=width
-            )
+            width = None if words else whole[index] if fits else _width(table, index)
+            grid.add_column(Text(table.header[index]), justify=side, overflow="fold", width=width)
         for row in table.rows:
             grid.add_row(*(Text(row[index]) for index in columns))
         console.print(grid)
@@ -57,7 +58,8 @@ def print_table(table: "Table", *, words: bool = False, to_stderr: bool = False)
 
 def _width(table: "Table", index: int) -> int:
     """Headings may wrap between words, but figures stay whole."""
-    return max(map(len, [*table.header[index].split(), *(row[index] for row in table.rows)]))
+    widest = max(map(len, [*table.header[index].split(), *(row[index] for row in table.rows)]))
+    return widest if index else min(widest, _WIDEST_NAME)
 
 
 def _column_groups(table: "Table", room: int) -> list[list[int]]:

@@ -57,7 +57,7 @@ def _gain(results: Results, styles: Styles) -> Figure:
         axes.bar_label(
             bars, ["n/a" if v is None else f"{v:+.2f}" for v in values], padding=3, fontsize=9
         )
-        axes.margins(x=0.16)
+        axes.margins(x=0.2, y=0.02)
         label(axes, name, "")
         axes.grid(False, axis="y")
     panels[0].set_yticks(range(len(rows)), names)

@@ -124,7 +124,9 @@ def draw_ber(
         axes.errorbar(x, ber, np.abs([low - ber, high - ber]), elinewidth=0.8, **style)
         sure = np.array([point.converged for point in seen])
         for some, fill in ((sure, colour), (~sure, "white")) if marker else ():
-            axes.plot(x[some], ber[some], ls="", marker=marker, ms=4, color=colour, mfc=fill)
+            axes.plot(
+                x[some], ber[some], ls="", marker=marker, ms=4.5, c=colour, mfc=fill, zorder=3
+            )
         if marker and not sure.all():
             kinds.add("not converged")
     for point in ordered[len(seen) :][:1]:

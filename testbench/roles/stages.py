@@ -23,11 +23,14 @@ from testbench.roles.training import (
     checked_transmission,
     error_of,
     standard_evm_db,
+    symbols_in,
     training_bits,
 )
 
 MOST_RESERVE_DB = 10.0
-_ROUNDS = 4
+_ROUNDS, _FREE_ROUNDS = 5, 2
+_BOUND_OF_THRESHOLD = 0.68  # of the way from a symbol to where it would be misread
+_BOUND_OF_EVM = 1.9
 _MARGIN_DB = 0.03
 _LEVEL_STEP_DB = 0.5
 _LEVEL_SAMPLES = 1 << 17
@@ -59,10 +62,11 @@ class _Stage:
 
 @dataclass(frozen=True, eq=False)
 class Cfr(_Stage):
-    """Crest factor reduction: four rounds of taking away the clipped part, filtered to the channel.
+    """Crest factor reduction: rounds of taking away the clipped part, filtered to the channel.
 
     It clips at `level_db` over the mean power if that is given. Otherwise it finds the level that
-    spends `evm_db`, by default 802.11's limit, and holds each frame to that.
+    spends `evm_db`, by default 802.11's limit, and holds each frame to that. It then also bounds
+    each symbol's error: a peak is the work of a few symbols, which would otherwise be lost.
     """
 
     evm_db: float | None = None
@@ -70,7 +74,9 @@ class Cfr(_Stage):
     bandwidth_hz: float | None = field(default=None, init=False)
     reserve_db: float = field(default=0.0, init=False)
     """How far below `evm_db` it stays, to leave the amplifier its share."""
-    _spent_db: dict[tuple[float, int], float] = field(default_factory=dict, init=False, repr=False)
+    _spent_db: dict[tuple[float, float, int], float] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -113,7 +119,7 @@ class Cfr(_Stage):
         return replace(sent, waveform=Waveform(change, sent.waveform.rate_hz))
 
     def _spent(self, step: int) -> float:
-        key = self._half_width_hz(), step
+        key = self._half_width_hz(), self.target_db, step
         if key not in self._spent_db:
             bits = training_bits(self.format, "clip level", _LEVEL_SAMPLES)
             frame = checked_transmission(self.transmitter, bits).waveform
@@ -137,15 +143,30 @@ class Cfr(_Stage):
         x = np.asarray(frame.stream, np.complex64)
         level = np.float32(math.sqrt(frame.mean_power) * 10 ** (level_db / 20))
         channel = _channel(x.size, self._half_width_hz() / frame.rate_hz)
-        clipped = x.copy()
-        for _ in range(_ROUNDS):
+        clipped, bounded = x.copy(), self.level_db is None and self.format.bits_per_block
+        for done in range(_ROUNDS):
             share = 1 - level / np.maximum(np.abs(clipped), level)
             if not share.any():
                 break
             spectrum = fft.fft(clipped * share, overwrite_x=True)
             spectrum[channel] = 0
             clipped -= fft.ifft(spectrum, overwrite_x=True)
+            if done >= _FREE_ROUNDS and bounded:
+                clipped -= self._excess(x, clipped, frame)
         return (clipped - x).reshape(frame.samples.shape)
+
+    def _excess(self, ideal: Array, clipped: Array, frame: Waveform) -> Array:
+        """The samples of whatever part of each symbol's error lies beyond the bound."""
+        format, gain = self.format, np.vdot(ideal, clipped).real / np.vdot(ideal, ideal).real
+        error = (clipped - np.float32(gain) * ideal).reshape(frame.samples.shape)
+        errors = symbols_in(format, format.carriers(error))
+        threshold = _BOUND_OF_THRESHOLD * format.constellation.step / 2
+        bound = max(threshold, _BOUND_OF_EVM * 10 ** (self.target_db / 20))
+        bound = np.float32(bound * gain * math.sqrt(frame.mean_power))
+        excess = format.waveform(errors * (1 - bound / np.maximum(np.abs(errors), bound))).stream
+        if format.unique_word is not None:
+            excess = excess - format.waveform(np.zeros_like(errors)).stream
+        return excess
 
 
 @lru_cache(maxsize=8)

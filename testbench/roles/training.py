@@ -6,6 +6,7 @@ import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
+from testbench.kernels.products import FixedMatrix
 from testbench.kernels.randomness import fixed_bytes
 from testbench.ofdm.block_format import BlockFormat
 from testbench.ofdm.generators import Generator
@@ -65,12 +66,16 @@ def error_of(format: Format, ideal: Array, change: Array) -> tuple[float, float]
     rise = np.vdot(wanted, added) / np.vdot(wanted, wanted).real
     added = added - np.complex64(rise) * wanted
     if isinstance(format, BlockFormat):
-        decode = _decoder(format.generator)
-        wanted, added = (wanted - format.word_carriers) @ decode, added @ decode
+        wanted, added = symbols_in(format, wanted - format.word_carriers), symbols_in(format, added)
     return float(np.linalg.norm(added) / np.linalg.norm(wanted)), float(rise.real)
 
 
+def symbols_in(format: BlockFormat, carriers: Array) -> Array:
+    """The d whose G d is nearest to each row."""
+    return _decoder(format.generator)(carriers)
+
+
 @lru_cache(maxsize=2)
-def _decoder(generator: Generator) -> Array:
+def _decoder(generator: Generator) -> FixedMatrix:
     matrix = generator.matrix
-    return (matrix.conj() if generator.orthonormal else np.linalg.pinv(matrix).T).astype("c8")
+    return FixedMatrix(matrix.conj() if generator.orthonormal else np.linalg.pinv(matrix).T)

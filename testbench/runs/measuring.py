@@ -108,7 +108,8 @@ class Measuring:
         if unreached := [name for name, e in found.required_ebn0.items() if e.value is None]:
             results.notes.append(
                 f"There is no link gain for {', '.join(unreached)}: at no Eb/N0 does BER cross "
-                f"{plan.settings.sweep.link_ber:g}, as with an error floor or a noiseless channel."
+                f"{plan.settings.sweep.link_ber:g}, as with an error floor or a noiseless channel. "
+                "Against a floor, give a stricter --evm-target or a higher --link-ber."
             )
         plan.site.annotate(results)
         results.notes = list(dict.fromkeys([*results.notes, *answer.warnings(results)]))

@@ -121,7 +121,9 @@ def _with_schemes(
 
 def as_toml(table: Mapping[str, Any]) -> str:
     """A bench file that holds `table`."""
-    return tomli_w.dumps({name: value for name, value in table.items() if value != {}})
+    sections = {name: value for name, value in table.items() if value != {} and name != "scheme"}
+    own = (f"\n[[scheme]]\n{tomli_w.dumps(scheme)}" for scheme in table.get("scheme", ()))
+    return tomli_w.dumps(sections) + "".join(own)
 
 
 def _read_table(path: Path) -> dict[str, Any]:
