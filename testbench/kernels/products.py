@@ -4,58 +4,63 @@ import numpy as np
 
 from instruments.waveform import Array
 from testbench.kernels.compiled import kernel
-from testbench.kernels.lanes import WIDTH, aligned, load, multiply_add, repeat, store, times_j
+from testbench.kernels.lanes import WIDTH, aligned, load, multiply_add, repeat, scatter, times_j
 
 _ROWS = 8
-_LARGEST = 8192  # entries; past the cache, BLAS is as fast
+_CACHED = 1024  # values of the rows that go through every column before the next ones do
 
 
 class FixedMatrix:
     """`FixedMatrix(m)(rows)` is `rows @ m` in single precision.
 
-    At the sizes of a block, BLAS spends a third of its time repacking the operands. This keeps
-    the sums in registers instead, and skips columns at the end that are all zero.
+    BLAS spends a third of its time or more on repacking a matrix for so few rows. This packs it
+    once, keeps the sums in registers, and skips columns at the end that are all zero.
     """
 
     def __init__(self, matrix: Array) -> None:
-        self._matrix = np.ascontiguousarray(matrix, np.complex64)
-        self._filled = int(np.flatnonzero(self._matrix.any(axis=0)).max(initial=0)) + 1
-        self._fast = self._filled >= WIDTH and self._matrix.size <= _LARGEST
+        self._depth, self._columns = matrix.shape
+        self._filled = min(max(_filled(matrix), WIDTH), self._columns)
+        narrow = np.pad(matrix.astype(np.complex64), ((0, 0), (0, max(WIDTH - self._columns, 0))))
+        firsts = np.minimum(np.arange(0, self._filled, WIDTH), max(self._filled - WIDTH, 0))
+        self._panels = np.array([narrow[:, first : first + WIDTH] for first in firsts], order="C")
 
     def __call__(self, rows: Array) -> Array:
         rows = np.ascontiguousarray(rows, np.complex64)
-        if not self._fast or len(rows) % _ROWS or rows.shape[1:] != self._matrix.shape[:1]:
-            return rows @ self._matrix
-        return _product(rows, self._matrix, self._filled)
+        if rows.shape[1:] != (self._depth,):
+            raise ValueError(f"Rows of {self._depth} values were expected, not {rows.shape}.")
+        if len(rows) % _ROWS or self._columns < WIDTH:
+            padded = np.pad(rows, ((0, -len(rows) % _ROWS), (0, 0)))
+            sizes = max(self._filled, WIDTH), max(self._columns, WIDTH)
+            return _product(padded, self._panels, *sizes)[: len(rows), : self._columns].copy()
+        return _product(rows, self._panels, self._filled, self._columns)
+
+
+def _filled(matrix: Array) -> int:
+    return int(np.flatnonzero(matrix.any(axis=0)).max(initial=0)) + 1
 
 
 @kernel
-def _product(rows: Array, matrix: Array, filled: int) -> Array:
-    depth, columns = matrix.shape
+def _product(rows: Array, panels: Array, filled: int, columns: int) -> Array:
+    """`panels` is `(groups, depth, 8)`. The last group of columns overlaps the one before."""
+    groups, depth, _ = panels.shape
     result = aligned(len(rows) * columns, np.complex64).reshape(len(rows), columns)
-    groups = -(-filled // WIDTH)
-    panels = aligned(groups * depth * 2 * WIDTH, np.complex64)  # eight columns, and j times them
-    for group in range(groups):
-        column = min(group * WIDTH, filled - WIDTH)  # the last group overlaps the one before
-        for k in range(depth):
-            entries, place = load(matrix, k * columns + column), (group * depth + k) * 2 * WIDTH
-            store(panels, place, entries)
-            store(panels, place + WIDTH, times_j(entries))
-    zero = repeat(np.complex64(0))
-    for row in range(0, len(rows), _ROWS):
-        result[row : row + _ROWS, filled:] = 0
-        near = rows[row : row + _ROWS]
+    zero, batch = repeat(np.complex64(0)), max(_CACHED // depth // _ROWS, 4) * _ROWS
+    for first in range(0, len(rows), batch):
+        last = min(first + batch, len(rows))
+        for row in range(first, last):
+            for column in range(filled, columns):
+                result[row, np.uint64(column)] = 0
         for group in range(groups):
-            a = b = c = d = e = f = g = h = zero
-            for k in range(depth):
-                place = (group * depth + k) * 2 * WIDTH
-                pair = load(panels, place), load(panels, place + WIDTH)
-                a, b = multiply_add(a, near[0, k], *pair), multiply_add(b, near[1, k], *pair)
-                c, d = multiply_add(c, near[2, k], *pair), multiply_add(d, near[3, k], *pair)
-                e, f = multiply_add(e, near[4, k], *pair), multiply_add(f, near[5, k], *pair)
-                g, h = multiply_add(g, near[6, k], *pair), multiply_add(h, near[7, k], *pair)
-            place = row * columns + min(group * WIDTH, filled - WIDTH)
-            for total in (a, b, c, d, e, f, g, h):
-                store(result, place, total)
-                place += columns
+            for row in range(first, last, _ROWS):
+                near = rows[row : row + _ROWS]
+                a = b = c = d = e = f = g = h = zero
+                for k in range(depth):
+                    entries = load(panels, (group * depth + k) * WIDTH)
+                    pair = entries, times_j(entries)
+                    a, b = multiply_add(a, near[0, k], *pair), multiply_add(b, near[1, k], *pair)
+                    c, d = multiply_add(c, near[2, k], *pair), multiply_add(d, near[3, k], *pair)
+                    e, f = multiply_add(e, near[4, k], *pair), multiply_add(f, near[5, k], *pair)
+                    g, h = multiply_add(g, near[6, k], *pair), multiply_add(h, near[7, k], *pair)
+                place = row * columns + min(group * WIDTH, filled - WIDTH)
+                scatter(result, place, columns, (a, b, c, d, e, f, g, h))
     return result

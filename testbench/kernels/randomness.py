@@ -6,7 +6,11 @@ import math
 import numpy as np
 
 from instruments.waveform import Array
-from testbench.kernels.compiled import kernel
+from testbench.kernels.compiled import inlined, kernel
+from testbench.kernels.lanes import aligned
+
+_PIECE = 512
+_ROOT_HALF = int(np.float32(0.5**0.5).view(np.int32))
 
 MAX_SEED = 2**63 - 1
 
@@ -36,36 +40,43 @@ def complex_normal(rng: np.random.Generator, rows: int, columns: int) -> Array:
     `rng` gives one key, which SplitMix64 expands in vector lanes. The radius takes 40 of each 64
     bits, so the tail is right down to a probability of 1e-12.
     """
-    uniform, angle = _uniform_pairs(np.uint64(rng.bit_generator.random_raw()), rows * columns)
-    values = np.empty((rows, columns), np.complex64)
-    _join(np.log(uniform, out=uniform), angle, values.reshape(-1).view(np.float32))
-    return values
+    return _normal(np.uint64(rng.bit_generator.random_raw()), rows, columns)
 
 
 @kernel
-def _uniform_pairs(key: np.uint64, count: int) -> tuple[Array, Array]:
-    uniform, angle = np.empty(count, np.float32), np.empty(count, np.float32)
-    for i in range(count):
-        state = key + np.uint64(i) * np.uint64(0x9E3779B97F4A7C15)
-        state = (state ^ state >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-        state = (state ^ state >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-        word = np.int64(state ^ state >> np.uint64(31))
-        uniform[i] = (np.float32(word & (2**40 - 1)) + np.float32(0.5)) * np.float32(2.0**-40)
-        angle[i] = np.float32(word >> 40) * np.float32(2 * math.pi / 2**24)
-    return uniform, angle
+def _normal(key: np.uint64, rows: int, columns: int) -> Array:
+    values = aligned(rows * columns + _PIECE, np.complex64)
+    uniform, half = aligned(_PIECE, np.float32), aligned(_PIECE, np.float32)
+    one, floats = np.float32(1), values.view(np.float32)
+    for start in range(0, rows * columns, _PIECE):
+        for i in range(_PIECE):
+            state = key + np.uint64(start + i) * np.uint64(0x9E3779B97F4A7C15)
+            state = (state ^ state >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+            state = (state ^ state >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+            word = np.int64(state ^ state >> np.uint64(31))
+            uniform[i] = (np.float32(word & (2**40 - 1)) + np.float32(0.5)) * np.float32(2.0**-40)
+            half[i] = np.float32(word >> 40) * np.float32(math.pi / 2**24)
+        parts = floats[2 * start :]
+        for i in range(_PIECE):  # √(-log u) exp(j angle), by Taylor's series at half the angle
+            square, sine, cosine = half[i] * half[i], one, one
+            for n in range(12, 0, -2):
+                sine = one - sine * square * np.float32(1 / (n * (n + 1)))
+                cosine = one - cosine * square * np.float32(1 / (n * (n - 1)))
+            sine *= half[i]
+            radius = np.sqrt(-_log(uniform[i]))
+            parts[2 * i] = radius * (cosine * cosine - sine * sine)
+            parts[2 * i + 1] = radius * (sine + sine) * cosine
+    return values[: rows * columns].reshape(rows, columns)
 
 
-@kernel
-def _join(log_uniform: Array, angle: Array, parts: Array) -> None:
-    """√(-log u) exp(j angle), by Taylor's series at half the angle."""
-    one = np.float32(1)
-    for i in range(log_uniform.size):
-        half = angle[i] * np.float32(0.5)
-        square, sine, cosine = half * half, one, one
-        for n in range(12, 0, -2):
-            sine = one - sine * square * np.float32(1 / (n * (n + 1)))
-            cosine = one - cosine * square * np.float32(1 / (n * (n - 1)))
-        sine *= half
-        radius = np.sqrt(-log_uniform[i])
-        parts[2 * i] = radius * (cosine * cosine - sine * sine)
-        parts[2 * i + 1] = radius * (sine + sine) * cosine
+@inlined
+def _log(x: np.float32) -> np.float32:
+    """log(2^e m) = e log 2 + 2 atanh((m - 1) / (m + 1)), with m near 1. libm's has no lanes."""
+    bits, one = np.float32(x).view(np.int32), np.float32(1)
+    exponent = np.int32(np.int32(bits - _ROOT_HALF) >> 23)
+    mantissa = np.int32(bits - (exponent << 23)).view(np.float32)
+    ratio = (mantissa - one) / (mantissa + one)
+    series = np.float32(2 / 9)
+    for n in range(7, 0, -2):
+        series = series * (ratio * ratio) + np.float32(2 / n)
+    return np.float32(exponent) * np.float32(math.log(2)) + series * ratio

@@ -34,6 +34,7 @@ from testbench.kernels.lanes import (
 )
 
 _STEP = 2 * WIDTH  # a carrier's real parts, then its imaginary ones
+_RESCALE = 16  # steps, after which the size of t has not drifted far
 
 
 class Patterns(NamedTuple):
@@ -42,8 +43,8 @@ class Patterns(NamedTuple):
     order: Array
     phases: Array
     """They centre the k on zero."""
-    half_turns: Array
-    """√z."""
+    shears: Array
+    """tan(φ / 2) and sin φ for √z = exp(jφ). Three shears turn by it, in three products."""
     active: Array
     """How many carriers each of the Nu steps still reaches. On the others t has died away, and
     would grow back from its rounding errors."""
@@ -80,7 +81,7 @@ def _solve(
     loading: Array,
     order: Array,
     phases: Array,
-    half_turns: Array,
+    shears: Array,
     active: Array,
     further: Array,
     probe: Array,
@@ -120,26 +121,29 @@ def _solve(
                 along = along + load(work, w + k * _STEP + WIDTH) * repeat(real**2 + imaginary**2)
             store(diagonal, block * len(rows) + row * WIDTH, along)
 
-        first, mixed, second = one, zero, zero  # M, which the rotation makes triangular
+        mixed = second = zero  # the rotation makes M = [[1, mixed], [0, second]]
         for step in range(guard + len(further)):
             paired = 0 < step < guard
             t, count = (0, active[step]) if step < guard else ((step - guard + 1) * size, used)
             if paired:
-                a, b, c = _advance(work, half_turns, count, first, mixed, second)
-                first, mixed, second = b * b + c * c, zero - b * (a + c), a * c - b * b
-                scale = one / root(first * second * (a + c))
-                first, mixed, second = first * scale, mixed * scale, second * scale
+                a, b, c = _advance(work, shears, count, mixed, second)
+                over = one / (b * b + c * c)
+                mixed, second = zero - b * (a + c) * over, (a * c - b * b) * over
+                if step % _RESCALE == 0:
+                    over = one / (a + c)
+                    a, b, c, over = a * over, b * over, c * over, root(over)
+                    for i in range(0, size, WIDTH):
+                        store(work, i, load(work, i) * over)
             if step < guard and (guard - step) % 2 == 0:
                 continue
             if paired:
-                slope = b / a
-                white = one / root(a), slope, one / root(c - slope * b), zero
+                over = one / a
+                white = over, b * over, one / (c - b * b * over), zero
             else:
                 a, _, _, c = _products(work, t, t, count)
-                scale = one / root(a + c)
-                white = scale, zero, scale, one
-            for target in range(t + size, u + size, size):
-                _remove(work, t, target, count, white)
+                white = one / (a + c), zero, one / (a + c), one
+            for row in range(max(step - guard + 2, 1), len(further) + 2):
+                _remove(work, t, row * size, count, white)
             if len(rows):
                 _explain(work, t, w, w + size, count, white, rows, diagonal[block // WIDTH])
 
@@ -159,14 +163,16 @@ def _solve(
 
 
 @inlined
-def _advance(work: Array, turns: Array, count: int, first: Any, mixed: Any, second: Any) -> Any:
+def _advance(work: Array, shears: Array, count: int, mixed: Any, second: Any) -> Any:
     """One step of the recurrence. Returns Σ (Re t)², Σ Re t Im t and Σ (Im t)²."""
     a = b = c = repeat(0.0)
     for k in range(count):
         real, imaginary = _get(work, k * _STEP)
-        real, imaginary = first * real + mixed * imaginary, second * imaginary
-        cosine, sine = repeat(turns[k].real), repeat(turns[k].imag)
-        real, imaginary = real * cosine - imaginary * sine, real * sine + imaginary * cosine
+        real, imaginary = real + mixed * imaginary, second * imaginary
+        tangent, sine = repeat(shears[k, 0]), repeat(shears[k, 1])
+        real = real - tangent * imaginary
+        imaginary = imaginary + sine * real
+        real = real - tangent * imaginary
         _put(work, k * _STEP, real, imaginary)
         a, b, c = a + real * real, b + real * imaginary, c + imaginary * imaginary
     return a, b, c
@@ -186,14 +192,14 @@ def _products(work: Array, t: int, target: int, count: int) -> Any:
 def _remove(work: Array, t: int, target: int, count: int, white: Any) -> None:
     """Take out of `target` its part along Re t and Im t, or along t alone.
 
-    `white` is (α, μ, β, alone), where α Re t and β (Im t - μ Re t) are orthonormal, or are the two
-    parts of a unit vector if `alone` is 1.
+    `white` is (α, μ, β, alone), where √α Re t and √β (Im t - μ Re t) are orthonormal, or are the
+    two parts of a unit vector if `alone` is 1.
     """
     alpha, mu, beta, alone = white
     a, b, c, d = _products(work, t, target, count)
     a, b, c, d = alpha * a, alpha * b, beta * (c - mu * a), beta * (d - mu * b)
-    a, b, c, d = a + alone * d, b - alone * c, beta * (c - alone * b), beta * (d + alone * a)
-    a, b = alpha * a - mu * c, alpha * b - mu * d
+    a, b, c, d = a + alone * d, b - alone * c, c - alone * b, d + alone * a
+    a, b = a - mu * c, b - mu * d
     for i in range(0, count * _STEP, _STEP):
         (p, q), (real, imaginary) = _get(work, t + i), _get(work, target + i)
         _put(work, target + i, real - a * p - c * q, imaginary - b * p - d * q)
@@ -204,7 +210,7 @@ def _explain(
     work: Array, t: int, w: int, spare: int, count: int, white: Any, rows: Array, total: Array
 ) -> None:
     """Subtract |R w q|² for each unit vector q that `_remove` takes out."""
-    alpha, mu, beta, alone = white
+    alpha, mu, beta, alone = root(white[0]), white[1], root(white[2]), white[3]
     for i in range(0, count * _STEP, _STEP):
         weight, (p, q) = load(work, w + i), _get(work, t + i)
         _put(work, spare + i, weight * alpha * p, weight * beta * (q - mu * p))

@@ -47,19 +47,19 @@ class BlockFormat:
                 raise InputError("The unique word's samples must be numbers no larger than 100.")
             object.__setattr__(self, "unique_word", word)
 
-    @property
+    @cached_property
     def system(self) -> System:
         return self.generator.system
 
-    @property
+    @cached_property
     def symbols_per_block(self) -> int:
         return int(self.generator.matrix.shape[1])
 
-    @property
+    @cached_property
     def bits_per_block(self) -> int:
         return self.symbols_per_block * self.constellation.bits_per_symbol
 
-    @property
+    @cached_property
     def samples_per_block(self) -> int:
         """At the oversampled rate, with any prefix."""
         return (self.system.carriers + self.prefix) * self.system.oversampling

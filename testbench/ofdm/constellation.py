@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
-from scipy import special
 
 from instruments.errors import InputError
 from instruments.waveform import Array
-from testbench.kernels.compiled import kernel
+from testbench.kernels.compiled import inlined, kernel
 
 BITS_PER_SYMBOL = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 _LOWEST, _HIGHEST, _GRID = -6, 18, 256  # range and steps per unit of the table of tails
@@ -27,37 +26,31 @@ class Constellation:
                 f"Unknown modulation {self.name!r}. Use one of {', '.join(BITS_PER_SYMBOL)}."
             )
 
-    @property
+    @cached_property
     def bits_per_symbol(self) -> int:
         return BITS_PER_SYMBOL[self.name]
 
-    @property
+    @cached_property
     def levels(self) -> int:
         """Amplitudes on each axis."""
         return int(2 ** (self.bits_per_symbol // 2))
 
-    @property
+    @cached_property
     def step(self) -> float:
         """Distance between neighbouring levels."""
         return math.sqrt(6 / (self.levels**2 - 1))
 
     def labels(self, bits: Array) -> Array:
         """The Gray label of each axis, `(blocks, 2 x symbols)`."""
-        width = self.bits_per_symbol // 2
-        labels = np.empty((len(bits), bits.shape[1] // width), np.uint8)
-        _pack(np.ascontiguousarray(bits, np.uint8).reshape(-1), width, labels.reshape(-1))
-        return labels
+        return _labels(np.ascontiguousarray(bits, np.uint8), self.bits_per_symbol // 2)
 
     def modulate(self, bits: Array) -> Array:
         """`(blocks, bits)` to `(blocks, symbols)`."""
-        labels = self.labels(bits)
-        parts = np.empty(labels.shape, np.float32)
-        _amplitudes(labels.reshape(-1), self.levels, np.float32(self.step), parts.reshape(-1))
-        return parts.view(np.complex64)
+        return _symbols(np.ascontiguousarray(bits, np.uint8), self.bits_per_symbol // 2, self.step)
 
     def count_errors(self, estimates: Array, labels: Array) -> Array:
         """Bit errors in each block when `estimates` are sliced to the nearest symbols."""
-        return _count_errors(_axes(estimates, labels), labels, self.levels, np.float32(self.step))
+        return _count_errors(_axes(estimates, labels), labels, self.levels, self.step)
 
     def expected_errors(
         self, estimates: Array, labels: Array, noise_gains: Array, noise_powers: Array
@@ -76,7 +69,7 @@ class Constellation:
 def _tails() -> Array:
     """erfc(x) / 2 and its slope on a grid. A Taylor step from it is right to 1e-5 down to 1e-40."""
     x = np.arange(_LOWEST * _GRID, _HIGHEST * _GRID + 1) / _GRID
-    table = np.stack([special.erfc(x) / 2, -np.exp(-x * x) / math.sqrt(math.pi)], axis=1)
+    table = np.stack([np.vectorize(math.erfc)(x) / 2, -np.exp(-x * x) / math.sqrt(math.pi)], axis=1)
     table[-1] = 0
     return table
 
@@ -89,47 +82,52 @@ def _axes(estimates: Array, labels: Array) -> Array:
 
 
 @kernel
-def _pack(bits: Array, width: int, labels: Array) -> None:
+def _labels(rows: Array, width: int) -> Array:
+    bits, labels = rows.reshape(-1), np.empty(rows.size // width, np.uint8)
     if width == 2:  # a fixed stride lets the default modulation use vector instructions
         for i in range(labels.size):
             labels[i] = 2 * bits[2 * i] + bits[2 * i + 1]
-        return
-    for i in range(labels.size):
-        label = 0
-        for j in range(width):
-            label = 2 * label + bits[width * i + j]
-        labels[i] = label
+    else:
+        for i in range(labels.size):
+            label = 0
+            for j in range(width):
+                label = 2 * label + bits[width * i + j]
+            labels[i] = label
+    return labels.reshape(len(rows), rows.shape[1] // width)
 
 
-@kernel
+@inlined
 def _level(label: int) -> int:
     """Undo a Gray code of up to four bits."""
     return label ^ (label >> 1) ^ (label >> 2) ^ (label >> 3)
 
 
-@kernel
+@inlined
 def _differing_bits(level: int, label: int) -> int:
     wrong = level ^ (level >> 1) ^ label
     return (wrong & 1) + (wrong >> 1 & 1) + (wrong >> 2 & 1) + (wrong >> 3 & 1)
 
 
 @kernel
-def _amplitudes(labels: Array, levels: int, step: np.float32, parts: Array) -> None:
-    middle = np.float32((levels - 1) / 2)
-    for i in range(labels.size):
-        parts[i] = (np.float32(_level(labels[i])) - middle) * step
+def _symbols(bits: Array, width: int, step: float) -> Array:
+    labels = _labels(bits, width).reshape(-1)
+    symbols = np.empty((len(bits), bits.shape[1] // (2 * width)), np.complex64)
+    parts, middle = symbols.reshape(-1).view(np.float32), np.float32(((1 << width) - 1) / 2)
+    for i in range(parts.size):
+        parts[i] = (np.float32(np.uint8(_level(labels[i]))) - middle) * np.float32(step)
+    return symbols
 
 
 @kernel
-def _count_errors(axes: Array, labels: Array, levels: int, step: np.float32) -> Array:
+def _count_errors(axes: Array, labels: Array, levels: int, step: float) -> Array:
     values, sent = axes.reshape(-1), labels.reshape(-1)
     wrong = np.empty(values.size, np.uint8)
     zero, half, top = np.float32(0), np.float32(levels / 2), np.float32(levels - 1)
     for i in range(values.size):
-        place = values[i] / step + half
+        place = values[i] / np.float32(step) + half
         place = place if place > zero else zero
         place = place if place < top else top
-        wrong[i] = _differing_bits(int(place), sent[i])
+        wrong[i] = _differing_bits(np.int32(place), sent[i])
     errors = np.empty(len(axes))
     for block, row in enumerate(wrong.reshape(axes.shape)):
         total = 0

@@ -127,12 +127,12 @@ def _patterns(generator: Generator, span: Array) -> Patterns:
 
     steps = ((np.abs(forbidden) > _DIED_AWAY) * np.arange(2, guard + 2)).max(axis=1, initial=0)
     order = np.argsort(-steps, kind="stable")
-    half_turns = np.exp(1j * np.pi * system.frequencies[order])
-    phases = half_turns.conj() ** (guard + 1)
+    angles = np.pi * system.frequencies[order]
+    phases = np.exp(-1j * (guard + 1) * angles)
     return Patterns(
         order,
         phases.astype(np.complex64),
-        half_turns,
+        np.stack([np.tan(angles / 2), np.sin(angles)], axis=1),
         np.count_nonzero(steps > np.arange(guard)[:, None], axis=1).astype(np.int64),
         np.ascontiguousarray(further[order].T * phases),
         (probe[order] * phases).conj(),
