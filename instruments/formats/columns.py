@@ -88,7 +88,8 @@ class Table:
             closed = any(
                 re.search(r"(?i)\b(end|done)\b", s) for s in self.lines[previous + 1 : index]
             )
-            if closed or not (plain or _is_row(line, self.separator, self.numeric)):
+            form = line, self.separator, self.numeric
+            if closed or not (plain or _is_row(*form) or _is_damaged_row(*form, len(self.names))):
                 return index
             previous = index
         return len(self.lines)
@@ -139,7 +140,7 @@ def find_table(lines: Sequence[str], begin: int = 0) -> Table | None:
     run = next(r for r in runs if r[0][1:3] == longest[0][1:3] and 4 * len(r) >= len(longest))
     start, separator, numeric, row = run[0]
     for index, line in reversed(list(table.filled(lines[:start], begin))):
-        if separator not in line.strip() or not _is_row(line, separator, numeric[:1]):
+        if not _is_damaged_row(line, separator, numeric, len(row)):
             break
         start = index
     above = [line[: table.MAX_LINE_LENGTH] for line in lines[begin:start]]
@@ -156,12 +157,13 @@ def _form(line: str) -> tuple[str, tuple[int, ...], list[str]]:
     """A line's separator, which of its cells are numbers, and the cells."""
     separator = table.separator_of([_SUFFIX.sub("", line)], 0)
     row = table.cells(_SUFFIX.sub(r" \1", line), separator)
-    numbers = (n for n, cell in enumerate(row) if table.is_number(_SUFFIX.sub("", cell)))
+    bare = (_SUFFIX.sub("", cell) for cell in row)
+    numbers = (n for n, cell in enumerate(bare) if table.is_number(cell) and cell[-1] not in "jJ")
     return separator, tuple(numbers), row
 
 
 def _number(cell: str) -> float:
-    return complex(_SUFFIX.sub("", cell).replace(",", ".").replace("−", "-")).real
+    return float(_SUFFIX.sub("", cell).replace(",", ".").replace("−", "-"))
 
 
 def _is_row(line: str, separator: str, numeric: Sequence[int]) -> bool:
@@ -172,6 +174,17 @@ def _is_row(line: str, separator: str, numeric: Sequence[int]) -> bool:
     return held[0] or sum(held) > 1 or (any(held) and not cells[0])
 
 
+def _is_damaged_row(line: str, separator: str, numeric: Sequence[int], width: int) -> bool:
+    """Whether the line above the first sound row is a row too, and not a setting like `RBW,10`."""
+    row = table.cells(_SUFFIX.sub("", line) if separator != " " else line, separator)
+    if separator not in line.strip() or len(row) <= numeric[0]:
+        return False
+    if _is_row(line, separator, numeric[:1]):
+        return len(row) <= width or all(map(table.is_number, row))
+    broken = re.fullmatch(r"(?i)|n/?a|null|-+|(?!trace)(\w+ )?\W?\d[\d.,．]*", row[numeric[0]])
+    return bool(broken) and len(row) == width and _is_row(line, separator, numeric[-1:])
+
+
 def _names(above: list[str], separator: str, width: int) -> list[str]:
     """The heading just above the rows, joined with a row of units if there is one."""
     names = [""] * width
@@ -179,7 +192,7 @@ def _names(above: list[str], separator: str, width: int) -> list[str]:
         row = table.cells(line, separator)
         if separator == " " or len(row) < 2:
             packed = re.sub(r" (?=[(\[])", "", line.strip())
-            ways = (table.cells(packed, mark) for mark in table.SEPARATORS)
+            ways = (table.cells(packed, mark) for mark in "\t;|," + " " * (separator in " \t"))
             row = next((r for r in (re.split(" {2,}", packed), *ways) if len(r) == width), row[:1])
         units = all(re.fullmatch(rf"[(\[]?({_UNIT}|[a-z-]?)[)\]]?", cell, re.I) for cell in row)
         if any(map(table.is_number, row)) or (len(row) < 2 and not units):

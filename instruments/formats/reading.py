@@ -164,7 +164,8 @@ def _decode(path: Path, suffix: str, name: str | None, layout: str | None) -> Re
 def _decode_text(lines: list[str], name: str | None, layout: str | None) -> Recording | Trace:
     if name is None and vsa.is_text(lines):
         return vsa.decode_text(lines)
-    found = None if layout in (*_ORDERS, variables.RAIL) else columns.find_table(lines)
+    samples = layout in (*_ORDERS, variables.RAIL) or "," in (name or "")
+    found = None if samples else columns.find_table(lines)
     if found and sweeps.is_sweep(found.names):
         raise InputError(
             "It is a power sweep, not I/Q samples. `testbench fit FILE --out MODEL.json` makes an "

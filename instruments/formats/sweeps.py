@@ -59,7 +59,7 @@ def is_sweep(names: Sequence[str]) -> bool:
     """Whether columns' names are those of two of input power, output power and gain."""
     roles = _roles(names)
     powers = [n for n, role in zip(names, roles, strict=True) if role in ("input", "output")]
-    plain = all(re.fullmatch(r"(in|out)(put)?", name.lower()) for name in powers)
+    plain = not any(level_unit(n) or re.search(r"(?i)\bp(?!a)|power|pwr|level", n) for n in powers)
     gain = "gain" in roles or {"real", "imag"} <= set(roles)
     return ("input" in roles) + ("output" in roles) + gain > 1 and (gain or not plain)
 

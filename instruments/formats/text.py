@@ -116,7 +116,7 @@ def _first_row(lines: Sequence[str]) -> int:
             return index
     raise InputError(
         f"No row of numbers is in its first {_TITLE_LINES} lines. "
-        "Save one sample in each row, as two columns under the header I,Q."
+        "Save one sample or point in each row, as plain numbers with no thousands marks."
     )
 
 

@@ -25,7 +25,7 @@ _START, _STOP = (rf"x?{end}[ _]?(?:freq\w*)?" for end in ("start", "stop"))
 _CENTER = r"cent(?:er|re)[ _]?(?:freq\w*)?"
 _X_UNIT = r"(?:x|freq\w*)[-_ ]*(?:axis )?units?"
 _Y_UNIT = r"(?:(?:y|data|level|ampl\w*)[-_ ]*(?:axis )?)?units?"
-_NOT_LEVELS = {"phase", "deg", "limit", "index", "point", "no", "time", "margin", "rbw"}
+_NOT_LEVELS = {"phase", "deg", "limit", "index", "time", "margin", "rbw"}
 
 
 def decode(found: Table, name: str | None, layout: str | None) -> Trace | None:

@@ -5,6 +5,7 @@ import json
 import random
 import re
 import tarfile
+from functools import partial
 
 import numpy as np
 import pytest
@@ -104,7 +105,7 @@ def test_structures_archives_and_sound(tmp_path, short, mat_7_3):
     scipy.io.wavfile.write(wav := io.BytesIO(), 48000, np.int16([[1, 2], [3, 4]]))
     hdf5 = mat_7_3(content)
     for name, buffer in (("a.mat", level_5), ("a.npz", npz), ("a.wav", wav)):
-        fuzz(tmp_path / name, lambda rng, data=buffer.getvalue(): damage(data, rng))
+        fuzz(tmp_path / name, partial(damage, buffer.getvalue()))
 
     def flip(rng):
         place = rng.randrange(512, len(hdf5))

@@ -113,6 +113,8 @@ def test_what_a_trace_leaves_open_is_said_and_can_be_given(save):
         ("Freq,dBm\n" + PLAIN.replace("-10.25", "#N/A"), "Line 7"),
         ("Freq,dBm\n" + PLAIN.replace("2405000000,-10.25", "lost,lost"), "Line 7"),
         ("Freq,dBm\n" + PLAIN.replace("-80.5", ""), "Line 2"),
+        ("Freq,dBm\n" + PLAIN.replace("2400000000", "n/a"), "Line 2"),
+        ("Freq,dBm\n" + PLAIN.replace("2400000000", ""), "Line 2"),
         ("Freq,dBm\n" + PLAIN[:-8], "Line 12"),
         ("Freq,dBm\n" + PLAIN.replace("-10.25", "-1\x000.25"), "binary"),
         ("Freq,Level (W)\n" + PLAIN, "impossible"),

@@ -46,3 +46,42 @@ def test_keysight_trace(shared_data):
     assert "56.9081 dBuV" in trace.notes[0]
     with pytest.raises(InputError, match="swept trace"):
         read_iq(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "rate_hz", "papr_db"),
+    [
+        ("modes1_cut.bin", 131_072, None, 15.56),
+        ("g001_433.92M_250k.cu8", 65_536, 250e3, 15.69),
+        ("vdl2_iq_cut.wav", 60_000, 44_100, 4.93),
+        ("cc1101.complex", 14_672, None, 2.62),
+        ("usrp_samples.dat", 21_440, None, 9.92),
+        ("weblab_Output_NN_Test.mat", 10_000, None, 3.92),
+        ("rfsoc_rx_cut.mat", 8000, 614.4e6, 0.29),
+        ("itu_DataTest3_cut.mat:in", 9000, None, 8.92),
+        ("itu_DataTest3_cut.mat:out", 9000, None, 7.51),
+    ],
+)
+def test_published_captures(shared_data, name, count, rate_hz, papr_db):
+    recording = read_iq(shared_data / "field" / name)
+    assert (recording.samples.size, recording.rate_hz) == (count, rate_hz)
+    peak = np.abs(recording.samples).max() ** 2
+    assert 10 * np.log10(peak / recording.mean_power) == pytest.approx(papr_db, abs=0.006)
+
+
+@pytest.mark.parametrize(
+    ("name", "points", "first_last_peak_mhz", "peak", "unit", "rbw_hz"),
+    [
+        ("E4411DATA.CSV", 401, (500, 1000, 882.5), 21.17, "dB", 100e3),
+        ("N9340B.CSV", 461, (0.1, 30, 0.1), -43.73, "dBm", 10e3),
+        ("tek_1M-11M.csv", 801, (1, 11, 1), 57.43, "dBuVPerMeter", 9e3),
+        ("IN_001.csv", 271, (54, 88, 63.067), -94.5, "dBm", 15e3),
+        ("RFExplorer.csv", 112, (600, 659.464, 614.464), -49.37, "dBm", None),
+    ],
+)
+def test_published_traces(shared_data, name, points, first_last_peak_mhz, peak, unit, rbw_hz):
+    trace = read_file(shared_data / "field" / name)
+    top = trace.levels_dbm.argmax()
+    assert (trace.levels_dbm.size, trace.unit, trace.rbw_hz) == (points, unit, rbw_hz)
+    assert trace.frequencies_hz[[0, -1, top]] / 1e6 == pytest.approx(first_last_peak_mhz)
+    assert trace.levels_dbm[top] == pytest.approx(peak, abs=0.005)
