@@ -64,7 +64,7 @@ def resample_blocks(blocks: Array, length: int) -> Array:
     blocks = np.ascontiguousarray(blocks, np.complex64)
     rows, given = blocks.shape
     if rows % WIDTH == 0 == length % given and fast_sizes(given):
-        return _oversample(blocks, *plan(given)[:2], _phases(given, length // given))
+        return _oversample(blocks, *plan(given)[:2], phase_gains(given, length // given))
     import scipy.fft
 
     kept = min(given, length)
@@ -130,7 +130,7 @@ def _advance(size: int, samples: float) -> LoopFilter:
 
 
 @lru_cache(maxsize=8)
-def _phases(size: int, ratio: int) -> Array:
+def phase_gains(size: int, ratio: int) -> Array:
     """The gains that advance a block by each fraction of a sample."""
     cycles = np.fft.fftfreq(size)[plan(size).bins]
     gains = np.exp(2j * np.pi * np.outer(np.arange(1, ratio) / ratio, cycles)) / size

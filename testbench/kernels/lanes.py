@@ -211,6 +211,26 @@ def unzipped(typer: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
+def planar(typer: Any, first: Any, second: Any) -> Any:
+    """The real parts of two sets of complex lanes, taken in turn, and their imaginary parts."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        order = [i - i % 2 + i % 2 * 2 * WIDTH for i in range(2 * WIDTH)]
+        parts = (_shuffle(builder, args[0], args[1], (i + part for i in order)) for part in (0, 1))
+        return cgutils.pack_array(builder, list(parts))
+
+    return types.UniTuple(_Lanes(types.float32), 2)(_COMPLEX, _COMPLEX), emit
+
+
+@intrinsic
+def larger(typer: Any, first: Any, second: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *args), *args)
+
+    return first(first, first), emit
+
+
+@intrinsic
 def flipped(typer: Any, rows: Any) -> Any:
     """The transpose of a tuple of eight sets of complex lanes."""
 

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Literal
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from instruments.errors import InputError
 from instruments.waveform import Array
 from testbench import ranges
+from testbench.kernels.elementwise import moments, scaled_sum, times_row
 from testbench.kernels.randomness import complex_normal
 from testbench.measurements.chain import Chain, Conditions
 from testbench.measurements.frames import Frame
@@ -64,11 +65,12 @@ class BerJob(Chain):
 
     def tally(self, frame: int, wanted: Array) -> Tally:
         sent = self.frame(frame)
-        format, rng = sent.format, np.random.default_rng([self.seed, frame])
+        format, rng = sent.format, self._rng(frame)
         noise = None if self.semi_analytic else complex_normal(rng, *sent.carriers.shape)
         faded = self.bench.channel.propagate(sent.carriers, format.system.frequencies, rng)
         energy_per_bit = format.block_energy / format.bits_per_block
-        noise_powers = energy_per_bit / 10 ** (np.array(self.ebn0_db)[wanted] / 10)
+        points = [point for point, wants in enumerate(wanted.tolist()) if wants]
+        noise_powers = [energy_per_bit / 10 ** (self.ebn0_db[point] / 10) for point in points]
         labels = format.constellation.labels(sent.bits)
         tally = self.conditions(sent)
         if not faded.noisy:
@@ -76,23 +78,36 @@ class BerJob(Chain):
             errors = format.constellation.count_errors(estimates, labels)[None]
             tally["note The channel adds no noise, so Eb/N0 has no effect."] = tally["blocks"]
         elif noise is None:
-            errors, distortion = self._expected(sent, faded, labels, noise_powers)
+            errors, distortion = self._expected(sent, faded, labels, np.array(noise_powers))
             tally["max distortion"] = distortion
         else:
             errors = self._counted(sent, faded, labels, noise_powers, noise, rng)
         if faded.weights is not None:
             errors = errors * faded.weights
         sums = np.zeros((wanted.size, 4))
-        for point, row in zip(np.flatnonzero(wanted), itertools.cycle(errors)):
-            sums[point] = row.size, row.sum(), row @ row, row.max()
+        for point, row in zip(points, itertools.cycle(errors)):
+            sums[point] = moments(row)
         return tally | {"point sums": sums[:, :3], "max point errors": sums[:, 3]}
+
+    def _rng(self, frame: int) -> np.random.Generator:
+        """Seeding is ten times as fast for several frames in a row as between two frames."""
+        if (rng := self._seeded.pop(frame, None)) is not None:
+            return rng
+        self._seeded.clear()
+        for later in range(frame + 1, min(frame + 16, self.frames)):
+            self._seeded[later] = np.random.default_rng([self.seed, later])
+        return np.random.default_rng([self.seed, frame])
+
+    @cached_property
+    def _seeded(self) -> dict[int, np.random.Generator]:
+        return {}
 
     def _counted(
         self,
         sent: Frame,
         faded: Faded,
         labels: Array,
-        noise_powers: Array,
+        noise_powers: list[float],
         noise: Array,
         rng: np.random.Generator,
     ) -> Array:
@@ -102,14 +117,13 @@ class BerJob(Chain):
             channel = faded.response @ smoother
             training_noise = complex_normal(rng, *noise.shape) @ smoother
             training_noise *= np.sqrt(noise.shape[1] / sent.format.block_energy, dtype=np.float32)
-        response = faded.response * sent.gain
-        errors = np.empty((noise_powers.size, len(labels)))
+        response = times_row(faded.response, sent.gain)
+        errors = np.empty((len(noise_powers), len(labels)))
         for row, power in zip(errors, noise_powers, strict=True):
-            deviation = np.float32(np.sqrt(power))
+            deviation = power**0.5
             if estimated:
                 response = channel * sent.gain + deviation * training_noise
-            noisy = (noise.view(np.float32) * deviation).view(np.complex64)
-            noisy += faded.carriers
+            noisy = scaled_sum(faded.carriers, noise, deviation)
             estimates = sent.detect(self.bench, noisy, response, power)
             row[:] = sent.format.constellation.count_errors(estimates, labels)
         return errors

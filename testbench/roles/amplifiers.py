@@ -11,6 +11,7 @@ from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
 from testbench import ranges
 from testbench.kernels.compiled import kernel
+from testbench.kernels.lanes import aligned
 from testbench.ranges import Default, require_between
 from testbench.roles.interfaces import Amplifier
 
@@ -67,7 +68,7 @@ class RappAmplifier:
 
 @kernel
 def _rapp_knee_two(parts: Array, drive: np.float32) -> Array:
-    output = np.empty_like(parts)
+    output = aligned(parts.size, np.float32)
     for n in range(parts.size // 2):
         i, q = parts[2 * n] * drive, parts[2 * n + 1] * drive
         u = i * i + q * q

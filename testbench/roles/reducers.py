@@ -1,7 +1,6 @@
 """Peak reducers that turn the data symbols before G, so the unique word's zeros survive."""
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Literal, Protocol
@@ -10,8 +9,8 @@ import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array
-from testbench.kernels.peaks import block_papr, candidate_peaks
-from testbench.kernels.products import FixedMatrix
+from testbench.kernels.peaks import block_papr
+from testbench.kernels.pts import PtsSearch
 from testbench.kernels.randomness import fixed_bytes
 from testbench.ofdm.block_format import BlockFormat
 from testbench.ranges import Default, require_whole
@@ -93,37 +92,24 @@ class Pts:
         # The lowest peak is the lowest PAPR only if turning leaves a block's energy alone.
         if self.subblocks == 1 or not format.generator.orthonormal:
             return _try_each(self.rotations(symbols.shape[1]), symbols, format)
-        groups, phases = _group_pulses(self, format), _pts_phases(self)
-        parts = [pulses(symbols[:, members]) for members, pulses in groups]
-        if format.unique_word is not None:
-            parts[0] += format.word_samples
-
-        def best(piece: slice) -> Array:
-            fine = format.oversample_alone(np.concatenate([part[piece] for part in parts]))
-            return candidate_peaks(fine.reshape(len(parts), -1, fine.shape[1]), phases).argmin(1)
-
-        return _in_pieces(best, len(symbols), self.subblocks * format.samples_per_block)
-
-
-def _in_pieces(choose: Callable[[slice], Array], blocks: int, samples_each: int) -> Array:
-    """Search a few blocks at a time, so that their candidates stay in the cache."""
-    step = max(1, _PIECE_SAMPLES // samples_each // 8) * 8
-    return np.concatenate([choose(slice(start, start + step)) for start in range(0, blocks, step)])
+        return _search(self, format)(symbols)
 
 
 @lru_cache(maxsize=1)
-def _group_pulses(pts: Pts, format: BlockFormat) -> list[tuple[Array, FixedMatrix]]:
-    groups = pts.groups(format.symbols_per_block)
-    members = (np.flatnonzero(groups == group) for group in range(pts.subblocks))
-    return [(indices, FixedMatrix(format.pulses[indices])) for indices in members]
+def _search(pts: Pts, format: BlockFormat) -> PtsSearch:
+    groups, ratio = pts.groups(format.symbols_per_block), format.system.oversampling
+    return PtsSearch(format.pulses, format.word_samples, ratio, groups, _pts_phases(pts))
 
 
 def _try_each(rotations: Array, symbols: Array, format: BlockFormat) -> Array:
+    """Search a few blocks at a time, so that their candidates stay in the cache."""
+
     def best(piece: slice) -> Array:
         blocks = (format.nyquist_blocks(symbols[piece] * rotation) for rotation in rotations)
         return np.argmin([block_papr(format.oversample_alone(each)) for each in blocks], axis=0)
 
-    return _in_pieces(best, len(symbols), format.samples_per_block)
+    step = max(1, _PIECE_SAMPLES // format.samples_per_block // 8) * 8
+    return np.concatenate([best(slice(i, i + step)) for i in range(0, len(symbols), step)])
 
 
 @cache

@@ -8,9 +8,17 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from testbench.kernels.fourier import block_spectra, resample_blocks, resample_frame
-from testbench.kernels.peaks import block_papr, candidate_peaks
+from testbench.kernels.elementwise import moments, scaled_sum, times_row
+from testbench.kernels.fourier import (
+    LoopFilter,
+    block_spectra,
+    loop_spectrum,
+    resample_blocks,
+    resample_frame,
+)
+from testbench.kernels.peaks import block_papr
 from testbench.kernels.products import FixedMatrix
+from testbench.kernels.pts import PtsSearch
 from testbench.kernels.randomness import complex_normal, random_bits
 from testbench.ofdm.constellation import BITS_PER_SYMBOL, Constellation
 
@@ -56,12 +64,29 @@ def test_products(rows, depth, columns, empty):
     assert np.allclose(FixedMatrix(m)(x), x.astype(complex) @ m, atol=1e-4)
 
 
-@given(st.integers(2, 5), st.integers(2, 5), st.integers(1, 70))
-def test_pts_candidates(groups, count, length):
-    parts, phases = gaussian(groups, 3, length), np.exp(2j * np.pi * np.arange(count) / count)
+@given(st.integers(2, 5), st.integers(2, 5), SIZES, st.integers(1, 4), st.booleans())
+@example(4, 4, 64, 4, False)
+@example(4, 4, 64, 4, True)
+@example(5, 4, 33, 3, False)
+def test_pts_search(groups, count, length, ratio, uneven):
+    pulses, word = gaussian(7 + groups, length), gaussian(length, seed=1)
+    symbols, members = gaussian(11, 7 + groups, seed=2), np.arange(7 + groups) % groups
+    phases = np.exp(2j * np.pi * np.arange(count) / (count + uneven / 3))
     choices = np.array(list(itertools.product([1], *[phases] * (groups - 1))))
-    expected = (np.abs(np.einsum("cv,vbn->bcn", choices, parts)) ** 2).max(axis=2)
-    assert np.allclose(candidate_peaks(parts, phases), expected, rtol=1e-4, atol=1e-4)
+    blocks = (symbols[:, None] * choices[:, members]) @ pulses + word
+    fine = resampled(blocks.reshape(-1, length), ratio * length)
+    peaks = np.abs(fine).max(axis=1).reshape(11, -1)
+    found = PtsSearch(pulses, word, ratio, members, phases)(symbols)
+    assert np.allclose(peaks[np.arange(11), found], peaks.min(axis=1), rtol=1e-5)
+
+
+@given(st.sampled_from([7, 64, 256, 512, 1024, 2048, 3000, 1 << 16, 1 << 17]))
+def test_a_loops_spectrum_and_filter(size):
+    x, cycles = gaussian(size), np.fft.fftfreq(size)
+    spectrum = np.fft.fft(x.astype(complex))
+    assert np.allclose(loop_spectrum(x), spectrum, atol=3e-6 * size**0.5)
+    found = LoopFilter(size, lambda f: (f > 0.1) + 1j * f)(x)
+    assert np.allclose(found, np.fft.ifft(spectrum * ((cycles > 0.1) + 1j * cycles)), atol=3e-6)
 
 
 def test_block_papr():
@@ -98,6 +123,18 @@ def test_expected_errors_sum_over_every_decision_region(name):
         assert np.allclose(found, (chance * wrong).sum(axis=(1, 2)), rtol=1e-5, atol=1e-7)
 
 
+def test_noise_is_box_and_muller_on_splitmix():
+    state = np.random.default_rng(5).bit_generator.random_raw(1) + np.arange(
+        60_000, dtype=np.uint64
+    ) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        state = (state ^ state >> np.uint64(shift)) * np.uint64(factor)
+    uniform, turn = (state % 2**40 + 0.5) / 2**40, (state >> 40) / 2**24 - (state >> 63)
+    found = complex_normal(np.random.default_rng(5), 600, 100).reshape(-1)
+    assert np.allclose(np.abs(found) ** 2, -np.log(uniform), rtol=2e-6, atol=2e-7)
+    assert np.allclose(found / np.abs(found), np.exp(2j * np.pi * turn), atol=2e-6)
+
+
 def test_noise_is_white_circular_and_gaussian():
     rng = np.random.default_rng(0)
     z = complex_normal(rng, 4000, 250).reshape(-1).astype(complex)
@@ -107,3 +144,16 @@ def test_noise_is_white_circular_and_gaussian():
     again = complex_normal(rng, 4000, 250).reshape(-1)
     for product in (z * z, z[1:] * z[:-1].conj(), z * again.conj()):
         assert abs(product.mean()) < 0.005
+
+
+@given(ROWS, st.integers(1, 30), st.sampled_from([np.complex64, complex]))
+def test_elementwise_steps(rows, columns, kind):
+    x, row, y = (
+        gaussian(rows, columns),
+        gaussian(1, columns, seed=1),
+        gaussian(rows, columns, seed=2),
+    )
+    assert np.allclose(times_row(x.astype(kind), row), x * row, atol=1e-6)
+    assert np.allclose(scaled_sum(x.astype(kind), y, 0.3), x + 0.3 * y, atol=1e-6)
+    sizes = np.abs(x[0].astype(complex))
+    assert moments(sizes) == pytest.approx((columns, sizes.sum(), sizes @ sizes, sizes.max()))
