@@ -25,11 +25,13 @@ from testbench.ofdm.generators import Generator
 from testbench.ofdm.reference_frame import Reference
 from testbench.ofdm.system import CHANNEL_WIDTH, System
 from testbench.ranges import require_whole
+from testbench.roles.reducers import MAX_CANDIDATES
 
 MAX_SAMPLES = 1 << 24
 SUFFIX = ".reference.json"
 
 _KIND, _VERSION = "reference", 1
+_FULL_SCALE = 32767
 _LARGEST_FILE_BYTES = 2_000_000_000
 
 
@@ -92,6 +94,12 @@ def describe(reference: Reference, seed: int) -> dict[str, Any]:
             "rotations": table,
             "choices": _pack(choices, "<u4"),
         }
+    if reference.candidates is not None:
+        table = _pack(reference.candidates, "<c8")
+        body["undisclosed"] = {"candidates": len(reference.candidates), "rotations": table}
+    if reference.played is not None:
+        parts = np.ascontiguousarray(reference.played, np.complex64).view(np.float32)
+        body["played"] = _pack(np.round(parts * (_FULL_SCALE / np.abs(parts).max())), "<i2")
     return body
 
 
@@ -171,7 +179,15 @@ def _rebuild(document: dict[str, Any]) -> Reference:
         require_whole("candidates", reducer["candidates"], 1, blocks)
         table = _unpack(reducer["rotations"], "<c8", reducer["candidates"], symbols)
         rotations = table[_unpack(reducer["choices"], "<u4", blocks)]
-    return Reference(format, bits.reshape(blocks, -1), rotations, str(document["scheme"]))
+    candidates = played = None
+    if (undisclosed := document.get("undisclosed")) is not None:
+        require_whole("candidates", undisclosed["candidates"], 1, MAX_CANDIDATES)
+        candidates = _unpack(undisclosed["rotations"], "<c8", undisclosed["candidates"], symbols)
+    if "played" in document:
+        parts = _unpack(document["played"], "<i2", blocks, 2 * format.samples_per_block)
+        played = (parts / np.float32(_FULL_SCALE)).view(np.complex64)
+    scheme = str(document["scheme"])
+    return Reference(format, bits.reshape(blocks, -1), rotations, scheme, candidates, played)
 
 
 def _pack(values: Array, dtype: str) -> str:
@@ -213,7 +229,7 @@ def _digest(path: Path) -> str:
 
 def _holds(path: Path, reference: Reference) -> bool:
     """Whether the samples and rate are still the frame's, as after a change to a tag or a note."""
-    recording, frame = read_iq(path), reference.waveform()
+    recording, frame = read_iq(path), reference.as_played()
     if not math.isclose(recording.rate_hz or frame.rate_hz, frame.rate_hz, rel_tol=1e-9):
         return False
     if recording.samples.size % frame.samples.size:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from instruments.errors import InputError
 from instruments.formats import paths_for, write_iq
 from instruments.formats.names import FilePath
@@ -24,7 +26,7 @@ from testbench.roles.amplifiers import backoff_of
 from testbench.roles.bench import Bench
 from testbench.roles.fitted import FittedAmplifier
 from testbench.roles.interfaces import Amplifier, Transmitter
-from testbench.roles.stages import Dpd
+from testbench.roles.stages import Dpd, stages
 from testbench.roles.training import checked_transmission
 
 DEFAULT_HEADROOM_DB = 1.0
@@ -103,7 +105,11 @@ def export_waveform(
     bits = random_bits(seed, blocks, format.bits_per_block)
     transmitter, drive, said = _predistorted(transmitter, amplifier, system.rate_hz)
     sent = checked_transmission(transmitter, bits)
-    body = describe(Reference(format, bits, sent.rotations, scheme), int(seed))
+    undisclosed = getattr(stages(transmitter)[0], "undisclosed", None)
+    reference = Reference(format, bits, sent.rotations, scheme, undisclosed and undisclosed.table)
+    if _differs(sent.waveform, reference.waveform()):
+        reference = replace(reference, played=sent.waveform.samples)
+    body = describe(reference, int(seed))
     written = write_iq(
         path,
         Waveform(sent.waveform.samples, system.rate_hz),
@@ -192,6 +198,12 @@ def _predistorted(
         )
     note = f"This waveform is predistorted for one drive, and is wrong at any other: {drive}."
     return bench.transmitter, figures | {"drive": drive}, (note, *found.conditions.notes)
+
+
+def _differs(sent: Waveform, ideal: Waveform) -> bool:
+    """By more than a gain."""
+    gain = np.float32(math.sqrt(sent.mean_power / ideal.mean_power))
+    return Waveform(sent.stream - gain * ideal.stream, 1).mean_power > 1e-8 * sent.mean_power
 
 
 def _notes(format: BlockFormat, headroom_db: float) -> tuple[str, ...]:

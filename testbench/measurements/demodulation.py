@@ -1,12 +1,13 @@
 """BER, EVM and ACLR of a recording of an exported frame."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
+from testbench.kernels.choices import Candidates
 from testbench.measurements.recorded_aclr import aligned_aclr
 from testbench.measurements.statistics import ErrorRate, decibels, error_rate, ratio_db, ratio_sums
 from testbench.ofdm.constellation import Constellation
@@ -68,11 +69,7 @@ def demodulate(
     """
     format, system = reference.format, reference.format.system
     spread_s = system.guard / system.nyquist_rate_hz
-    alignment = align(reference.waveform(), capture, spread_s=spread_s)
-    if {"cfr", "dpd"} & set(reference.scheme.split("-")):
-        # Such a waveform differs from its frame within the channel alone, as behind a filter.
-        kept = tuple(finding for finding in alignment.findings if finding.kind != "filter")
-        alignment = replace(alignment, findings=kept)
+    alignment = align(reference.as_played(), capture, spread_s=spread_s)
     notes = list(alignment.notes)
     parts = _as_blocks(alignment, reference, capture.rate_hz)
 
@@ -86,7 +83,8 @@ def demodulate(
     response = response.delayed(advance)
 
     stretches = (stretch for part in parts for stretch in part.stretches())
-    tallies = [_detect(stretch, response, receiver, noise_power) for stretch in stretches]
+    choices = None if reference.candidates is None else Candidates(reference.candidates)
+    tallies = [_detect(stretch, response, receiver, noise_power, choices) for stretch in stretches]
     errors, wrong, right = np.concatenate(tallies, axis=1)
     blocks = errors.size
     # A fit with k parameters absorbs k of the n dimensions of the noise; EVM gets them back.
@@ -101,6 +99,8 @@ def demodulate(
     bits = blocks * format.bits_per_block
     rate = _error_rate(np.bincount(places, errors), bits)
 
+    if choices is not None:
+        notes.append("The receiver found each block's SLM or PTS choice itself, and was not told.")
     if absorbed > 0.02:
         notes.append(
             f"With only {blocks} whole block{'s' * (blocks > 1)}, the estimates absorb "
@@ -215,29 +215,41 @@ def _power(values: Array) -> float:
     return float(np.mean(np.abs(values) ** 2))
 
 
-def _detect(stretch: Stretch, response: Response, receiver: Receiver, noise_power: float) -> Array:
+def _detect(
+    stretch: Stretch,
+    response: Response,
+    receiver: Receiver,
+    noise_power: float,
+    choices: Candidates | None,
+) -> Array:
     """Bit errors, error energy and symbol energy of each block.
 
     Filters and fractional delays ring for longer than the guard, so blocks leak into each other.
-    The leak is rebuilt from the decisions, never from the known symbols, and taken out.
+    The leak is rebuilt from the decisions, never from the known symbols, and taken out. With
+    `choices`, each block's SLM or PTS rotations are decided too.
     """
     format, heard, own = stretch.format, stretch.heard, stretch.own
-    gains = stretch.gains(response)
+    gains, points = stretch.gains(response), format.constellation
     samples = stretch.filled(stretch.model(response))
     received, carriers = stretch.spectrum(samples), format.carriers(samples)
     estimates, decided = np.zeros_like(stretch.symbols), stretch.symbols.copy()
+    turns = stretch.rotations.copy()
     for done in range(_FEEDBACK_PASSES + 1):
         data = carriers[heard] - gains * format.word_carriers
         found = receiver.detect(data, gains, format.generator, noise_power)
         if np.shape(found) != (expected := estimates[heard].shape):
             raise InputError(f"The receiver must return {expected} estimates, not {found.shape}.")
-        estimates[heard] = found * stretch.rotations[heard].conj()
+        if choices is not None:
+            noise_gains = _BLUE.noise_gains(gains, format.generator)
+            turns[heard] = choices.nearest(found, noise_gains, points.levels, points.step)
+        estimates[heard] = found * turns[heard].conj()
         nearest = _nearest(estimates[heard], format.constellation)
         if done == _FEEDBACK_PASSES or (done and np.array_equal(nearest, decided[heard])):
             break
         decided[heard] = nearest
-        unexplained = received - stretch.through(response, stretch.spectrum_of(decided))
-        carriers = gains * stretch.ideal_carriers(decided) + stretch.carriers(unexplained)
+        rebuilt = decided if choices is None else decided * turns * stretch.rotations.conj()
+        unexplained = received - stretch.through(response, stretch.spectrum_of(rebuilt))
+        carriers = gains * stretch.ideal_carriers(rebuilt) + stretch.carriers(unexplained)
     estimates, symbols = estimates[own], stretch.symbols[own]
     labels = format.constellation.labels(stretch.bits[own])
     return np.array(

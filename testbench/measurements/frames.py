@@ -10,7 +10,6 @@ from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
 from testbench.kernels.choices import Candidates
 from testbench.measurements.runner import Tally
-from testbench.measurements.spectrum import energy_over_time
 from testbench.measurements.statistics import ratio_sums
 from testbench.ofdm.block_format import BlockFormat
 from testbench.roles.amplifiers import amplify_as_scaled
@@ -22,7 +21,6 @@ from testbench.roles.recorded import Recorded
 from testbench.roles.stages import stages
 
 _GAIN_BLOCKS = 64  # they fix one complex number to 33 dB below the distortion
-FILE_SEGMENTS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +108,7 @@ class _FileFrame(Frame):
         wanted = self.format.carriers(ideal.samples)
         places = np.linspace(-1, 1, wanted.size) if self.output.dispersive else None
         wanted = wanted * _best_gain(wanted, self.carriers, places)
-        parts = (energy_over_time(x[0], FILE_SEGMENTS) for x in (self.carriers - wanted, wanted))
+        parts = ((np.abs(x) ** 2).sum(axis=1) for x in (self.carriers - wanted, wanted))
         nothing = {"errors": np.zeros(2), "max errors": np.zeros(()), "estimates": wanted[:, :0]}
         return {"evm": ratio_sums(*parts), **nothing}
 

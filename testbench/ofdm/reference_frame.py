@@ -17,6 +17,10 @@ class Reference:
     rotations: Array | None = field(default=None, repr=False)
     """The peak reducer's unit factors, `(blocks, symbols)`."""
     scheme: str = ""
+    candidates: Array | None = field(default=None, repr=False)
+    """All the rotations that it could have had, if a receiver is to find each block's itself."""
+    played: Array | None = field(default=None, repr=False)
+    """Its samples, at any scale, if clipping or predistortion changed them."""
 
     @property
     def blocks(self) -> int:
@@ -33,3 +37,9 @@ class Reference:
         """The frame as an ideal transmitter sends it."""
         bits, rotations = self.contents(0, self.blocks)
         return self.format.waveform(self.format.constellation.modulate(bits) * rotations)
+
+    def as_played(self) -> Waveform:
+        """The frame as it was exported."""
+        if self.played is None:
+            return self.waveform()
+        return Waveform(self.played, self.format.system.rate_hz)

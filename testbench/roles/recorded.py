@@ -15,7 +15,7 @@ from testbench.recordings.looping import look_alike, occupied_edges, seamless, u
 from testbench.roles.interfaces import Transmission
 
 FEWEST_SAMPLES, MOST_SAMPLES = 1024, 1 << 23
-LOOK_ALIKE_SAMPLES = 1 << 16
+LOOK_ALIKE_SAMPLES = 1 << 15
 _RATE_OVER_BANDWIDTH = 3.8  # a predistorter needs this much, and ACLR a little less
 
 
