@@ -100,6 +100,7 @@ def describe(reference: Reference, seed: int) -> dict[str, Any]:
     if reference.played is not None:
         parts = np.ascontiguousarray(reference.played, np.complex64).view(np.float32)
         body["played"] = _pack(np.round(parts * (_FULL_SCALE / np.abs(parts).max())), "<i2")
+        body["predistorted"] = reference.predistorted
     return body
 
 
@@ -186,8 +187,10 @@ def _rebuild(document: dict[str, Any]) -> Reference:
     if "played" in document:
         parts = _unpack(document["played"], "<i2", blocks, 2 * format.samples_per_block)
         played = (parts / np.float32(_FULL_SCALE)).view(np.complex64)
-    scheme = str(document["scheme"])
-    return Reference(format, bits.reshape(blocks, -1), rotations, scheme, candidates, played)
+    scheme, predistorted = str(document["scheme"]), document.get("predistorted") is True
+    return Reference(
+        format, bits.reshape(blocks, -1), rotations, scheme, candidates, played, predistorted
+    )
 
 
 def _pack(values: Array, dtype: str) -> str:

@@ -108,7 +108,7 @@ def export_waveform(
     undisclosed = getattr(stages(transmitter)[0], "undisclosed", None)
     reference = Reference(format, bits, sent.rotations, scheme, undisclosed and undisclosed.table)
     if _differs(sent.waveform, reference.waveform()):
-        reference = replace(reference, played=sent.waveform.samples)
+        reference = replace(reference, played=sent.waveform.samples, predistorted=bool(drive))
     body = describe(reference, int(seed))
     written = write_iq(
         path,

@@ -117,6 +117,11 @@ def demodulate(
     lower_db, upper_db = aligned_aclr(
         capture, alignment, CHANNEL_WIDTH * spacing_hz, spacing_hz, notes
     )
+    if reference.predistorted and (lower_db or upper_db):
+        notes.append(
+            "Predistortion cancels the distortion by which a narrow receiver filter is detected. "
+            "Rule one out with a recording of a scheme without it, or ACLR may read high."
+        )
     return Demodulation(
         bits=bits,
         errors=int(errors.sum()),

@@ -18,7 +18,7 @@ from testbench.ranges import MAX_SEED
 from testbench.roles.amplifiers import LinearAmplifier, amplify_as_scaled, scaled
 from testbench.roles.bench import Bench
 from testbench.roles.contracts import is_ours, vetted
-from testbench.roles.interfaces import Transmission, Transmitter
+from testbench.roles.interfaces import Amplified, Transmission, Transmitter
 from testbench.roles.recorded import Recorded
 from testbench.roles.stages import MOST_RESERVE_DB, Dpd, stages, with_cfr
 from testbench.roles.training import checked_transmission, training_bits
@@ -112,6 +112,7 @@ def ready(bench: Bench, runner: Runner | None = None) -> Ready:
         readings["dpd_coefficients"] = float(
             sum(np.size(learned.get(f"first {part}", ())) for part in ("gains", "coefficients"))
         )
+        notes += [key.removeprefix("first note ") for key in learned if "first note " in key]
         notes += [DIVERGED] * bool(learned["first diverged"])
     return replace(made, transmitter=transmitter, readings=readings, notes=tuple(notes))
 
@@ -156,10 +157,18 @@ class _Learning:
         assert isinstance(dpd, Dpd)
         bench = replace(self.bench, transmitter=dpd)
         signal = bench.training_frame("predistorter", _TRAINING_SAMPLES)[1].waveform
-        found, diverged = learn(
-            lambda sent: amplify_as_scaled(bench.amplifier, sent), signal, dpd.expansion_db
-        )
-        tally = {"first diverged": np.array(diverged)}
+        tally: Tally = {}
+
+        def amplify(sent: Waveform) -> Waveform:
+            """A rig's doubts are kept, since some show only before predistortion."""
+            output = amplify_as_scaled(bench.amplifier, sent)
+            if isinstance(output, Amplified) and output.origin != "simulation" and not tally:
+                tally.update({f"first note {note}": np.ones(()) for note in output.notes})
+            tally["first diverged"] = np.array(False)
+            return output
+
+        found, diverged = learn(amplify, signal, dpd.expansion_db)
+        tally["first diverged"] = np.array(diverged)
         if found is None:
             return tally
         return tally | {

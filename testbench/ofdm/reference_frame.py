@@ -21,6 +21,7 @@ class Reference:
     """All the rotations that it could have had, if a receiver is to find each block's itself."""
     played: Array | None = field(default=None, repr=False)
     """Its samples, at any scale, if clipping or predistortion changed them."""
+    predistorted: bool = False
 
     @property
     def blocks(self) -> int:
