@@ -25,6 +25,7 @@ _LINEAR |= {"uw": (10, -30.0), "v": (20, _VOLT_DBM), "volt": (20, _VOLT_DBM)}
 _LINEAR |= {"volts": (20, _VOLT_DBM), "mv": (20, _VOLT_DBM - 60), "uv": (20, _VOLT_DBM - 120)}
 _UNIT = r"[kmg]?hz|db[^\W\d_]*(?:/[a-z]+)?|[muµμ]?[wv]|deg|rad|°|%"
 _SUFFIX = re.compile(rf"(?<=\d) ?({_UNIT})(?![\w/])", re.IGNORECASE)
+_LEADING_NUMBER = re.compile(r" *-?\d[\d.]*(?:[eE][-+]?\d+)?[\t,; ]")
 _LEVEL = re.compile(
     r"(?:dB|(?<![a-z])(?i:db))(?:[^\W\d_]|\ufffd)*(?:/[a-zA-Z]+)?"
     r"|(?i:(?<![^\W_])(?<!\d )(?:[muµμ]?[wv]|watts?|volts?)(?![^\W_]))"
@@ -84,12 +85,12 @@ class Table:
         """The first line below that is not a row, not even a damaged one."""
         previous = self.start
         for index, line in table.filled(self.lines, self.start):
-            plain = self.numeric[0] == 0 and re.match(r"-?\d[\d.]*[\t,;]", line)
-            closed = any(
-                re.search(r"(?i)\b(end|done)\b", s) for s in self.lines[previous + 1 : index]
-            )
+            skipped = self.lines[previous + 1 : index]
+            if skipped and re.search(r"(?i)\b(end|done)\b", " ".join(skipped)):
+                return index
             form = line, self.separator, self.numeric
-            if closed or not (plain or _is_row(*form) or _is_damaged_row(*form, len(self.names))):
+            plain = self.numeric[0] == 0 and _LEADING_NUMBER.match(line)
+            if not (plain or _is_row(*form) or _is_damaged_row(*form, len(self.names))):
                 return index
             previous = index
         return len(self.lines)
@@ -132,20 +133,29 @@ def find_table(lines: Sequence[str], begin: int = 0) -> Table | None:
     """The first long run of rows that have two or more numbers, in the same columns."""
     head = islice(table.filled(lines, begin), table.MAX_HEADER_LINES + 100)
     forms = ((index, *_form(line[: table.MAX_LINE_LENGTH])) for index, line in head)
-    runs = [list(run) for key, run in groupby(forms, lambda form: form[1:3]) if len(key[1]) > 1]
+    runs, weights = [], []
+    for (_, numeric), group in groupby(forms, lambda form: form[1:3]):
+        if len(numeric) > 1:
+            runs.append(run := list(islice(group, 60)))
+            weights.append(len(run) * len(numeric) / sum(map(bool, run[0][3])))
+            if weights[-1] >= 30:
+                break
     if not runs:
         return None
-    weights = [len(run) * len(run[0][2]) / sum(map(bool, run[0][3])) for run in runs]
     longest = runs[int(np.argmax(weights))]
     run = next(r for r in runs if r[0][1:3] == longest[0][1:3] and 4 * len(r) >= len(longest))
     start, separator, numeric, row = run[0]
+    width = len(row)
     for index, line in reversed(list(table.filled(lines[:start], begin))):
         if not _is_damaged_row(line, separator, numeric, len(row)):
             break
         start = index
+        if not all(map(table.is_number, wider := table.cells(line, separator))):
+            width = max(width, len(wider))  # some analyzers list their settings beside the rows
     above = [line[: table.MAX_LINE_LENGTH] for line in lines[begin:start]]
     above = [line.lstrip("#%! ") for line in above if re.search(r"[^\W_]", line)]
     names = _names(above, separator, len(row))
+    names += [""] * (width - len(names))
     for column in numeric:
         beside = _SUFFIX.search(" ".join(row[column : column + 2 - (column + 1 in numeric)]))
         names[column] += f" ({beside[1]})" if beside else ""
@@ -180,7 +190,7 @@ def _is_damaged_row(line: str, separator: str, numeric: Sequence[int], width: in
     if separator not in line.strip() or len(row) <= numeric[0]:
         return False
     if _is_row(line, separator, numeric[:1]):
-        return len(row) <= width or all(map(table.is_number, row))
+        return len(row) <= width or _is_row(line, separator, numeric[-1:])
     broken = re.fullmatch(r"(?i)|n/?a|null|-+|(?!trace)(\w+ )?\W?\d[\d.,．]*", row[numeric[0]])
     return bool(broken) and len(row) == width and _is_row(line, separator, numeric[-1:])
 
@@ -195,7 +205,8 @@ def _names(above: list[str], separator: str, width: int) -> list[str]:
             ways = (table.cells(packed, mark) for mark in "\t;|," + " " * (separator in " \t"))
             row = next((r for r in (re.split(" {2,}", packed), *ways) if len(r) == width), row[:1])
         units = all(re.fullmatch(rf"[(\[]?({_UNIT}|[a-z-]?)[)\]]?", cell, re.I) for cell in row)
-        if any(map(table.is_number, row)) or (len(row) < 2 and not units):
+        setting = len(row) == 2 and re.search(r"(?i)units?\W*$", row[0])
+        if setting or any(map(table.is_number, row)) or (len(row) < 2 and not units):
             break
         names += [""] * (len(row) - len(names))
         names[: len(row)] = [f"{a} {b}".strip() for a, b in zip(row, names, strict=False)]

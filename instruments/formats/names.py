@@ -41,6 +41,8 @@ def extension(path: Path, known: tuple[str, ...]) -> str:
     raise InputError(
         f"The extension of {path} names no format that can be "
         f"{'written' if known == WRITABLE else 'read'}. Use one of {', '.join(known)}."
+        + " Save a spreadsheet as CSV."
+        * path.suffix.lower().startswith((".xls", ".ods"))
     )
 
 

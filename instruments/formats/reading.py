@@ -94,7 +94,7 @@ def read_contents(path: Path, name: str | None) -> list[sweeps.Sweep] | variable
         if suffix not in TEXT or vsa.is_text(lines := _lines(path)):
             return {}
         found = columns.find_table(lines)
-        if curves := found and sweeps.from_table(found, name, unnamed=True):
+        if curves := found and sweeps.from_table(found, name):
             return curves
         return {} if found and traces.axis(found, None) is not None else text.arrays(lines)[0]
 

@@ -122,7 +122,8 @@ def _evident_type(data: bytes) -> str | None:
     if length < 128:
         return None
     runs = np.frombuffer(data, "u1", len(data) // length * length).reshape(-1, length)
-    live = np.flatnonzero(np.ptp(runs.view("u8"), axis=1))  # silence shows nothing
+    words = runs.view("u8")
+    live = np.flatnonzero((words != words[:, :1]).any(axis=1))  # silence shows nothing
     runs = runs[live[:: live.size // _RUNS + 1]]
     if not runs.size:
         return None

@@ -19,11 +19,16 @@ from instruments.formats.columns import (
     to_dbm,
     words,
 )
+from instruments.formats.recording import Doubt
 from instruments.formats.table import cells
 from instruments.waveform import Array
 
-MAX_POINTS, MAX_CURVES = 200_000, 2000
+MAX_LINES, MAX_CURVES = 200_000, 2000
 
+_TOO_LONG = (
+    f"It is over the limit for a power sweep of {MAX_LINES:,} lines and {MAX_CURVES:,} curves. "
+    "Keep only the rows of one frequency."
+)
 _ROLES = {  # the first that matches the name's words, with digits kept in S-parameters
     "other": r"\b(s(11|12|22)|dc|supply|diss\w*|refl\w*|rev\w*|return|harm\w*|h|imd?|acpr|aclr|pae"
     r"|eff\w*|current|voltages?|ip|op|[io]ip|psat|compression|error|noise)\b",
@@ -38,6 +43,7 @@ _ROLES = {  # the first that matches the name's words, with digits kept in S-par
     "power": r"^(power|pwr|level)\b",
 }
 _FREQUENCY = re.compile(r"(?<![\d.])(\d+(?:[.,]\d+)?(?:e\+?\d+)?)[ _,;]*([kmg]?hz)", re.IGNORECASE)
+_PREFERRED = r"(?i)s21|actual|meas|dut"  # over S11's phase, or the power that was asked for
 
 Reader = Callable[[Sequence[int]], Array]
 
@@ -64,23 +70,21 @@ def is_sweep(names: Sequence[str]) -> bool:
     return ("input" in roles) + ("output" in roles) + gain > 1 and (gain or not plain)
 
 
-def from_table(found: Table, name: str | None, *, unnamed: bool) -> list[Sweep]:
+def from_table(found: Table, name: str | None) -> list[Sweep]:
     """Every curve in a table and in those below it; or only those of the column `name`."""
-    names = found.names
-    if unnamed and not is_sweep(names) and len(found.numeric) == 2:
-        names = _names_by_slope(found)
+    names = found.names if is_sweep(found.names) else _names_by_slope(found)
     if not is_sweep(names):
         return []
     guessed: tuple[str, ...] = ()
     if names != found.names:
-        a, b = (names[column] for column in found.numeric)
-        guessed = (f"The values show the columns to be {a} and {b}; a header can say otherwise.",)
+        shown = fields.listed([names[column] for column in found.numeric], 4)
+        guessed = (f"The values show the columns to be {shown}. A header can say otherwise.",)
     curves: list[Sweep] = []
     table: Table | None = found
     ended = 0
-    while table and table.numeric == found.numeric and len(curves) <= MAX_CURVES:
-        if table.end - table.start > MAX_POINTS:
-            raise InputError(f"It is over the limit of {MAX_POINTS:,} rows for a power sweep.")
+    if found.end > MAX_LINES:
+        raise InputError(_TOO_LONG)
+    while table and table.numeric == found.numeric:
         own = table.names if is_sweep(table.names) else names
         title = [line for line in table.above if not is_sweep(cells(line, table.separator))]
         read = partial(table.read, gaps=True)
@@ -89,7 +93,8 @@ def from_table(found: Table, name: str | None, *, unnamed: bool) -> list[Sweep]:
             before, after = curves[-1].input_dbm, new[0].input_dbm
             if after.min() > before.max() or after.max() < before.min():
                 raise InputError(f"Line {ended + 1} breaks the table. Correct or delete it.")
-        curves += new
+        if len(curves := curves + new) > MAX_CURVES or table.end > MAX_LINES:
+            raise InputError(_TOO_LONG)
         ended, table = table.end, table.following()
     return curves
 
@@ -98,7 +103,7 @@ def from_arrays(arrays: Mapping[str, Array], name: str | None) -> list[Sweep]:
     """The same for real vectors of one length, such as a MATLAB file's Pin and Pout."""
     real = {key: a.ravel() for key, a in arrays.items() if a.dtype.kind != "c" and a.size > 1}
     sizes = [a.size for key, a in real.items() if _roles([key])[0] in ("input", "output")]
-    names = [key for key, a in real.items() if a.size in sizes[:1] and a.size <= MAX_POINTS]
+    names = [key for key, a in real.items() if a.size in sizes[:1] and a.size <= MAX_LINES]
     if not is_sweep(names) or any(a.dtype.kind == "c" and a.size > 999 for a in arrays.values()):
         return []
 
@@ -113,22 +118,35 @@ def _roles(names: Sequence[str]) -> list[str | None]:
     roles = []
     for name in names:
         text = " ".join(re.findall(r"(?<![a-z])s[12][12]", name.lower()) + words(name))
+        text += " deg" * ("°" in name and "c" not in text.split())
         roles.append(next((role for role, form in _ROLES.items() if re.search(form, text)), None))
     if "input" not in roles and "power" in roles:  # a network analyzer's swept quantity
         roles[roles.index("power")] = "input"
+    spare = [n for n, r in enumerate(roles) if r in (None, "power") and "dbm" in names[n].lower()]
+    if "input" in roles and not {"output", "gain"} & set(roles) and len(spare) == 1:
+        roles[spare[0]] = "output"
     return roles
 
 
 def _names_by_slope(found: Table) -> list[str]:
-    """Names for two columns: at low drive, output power rises dB for dB and gain is flat."""
-    names = list(found.names)
-    power, other = found.first_rows.T
-    low = max(1, len(power) // 3)
-    if len(power) >= 4 and (np.diff(power) > 0).all() and -99 < power[0] < power[-1] - 3 < 70:
-        slope = (other[low] - other[0]) / (power[low] - power[0])
-        if abs(slope - 1) < 0.2 or (abs(slope) < 0.1 and other[0] > max(other[-1], 0)):
-            names[found.numeric[0]] = "Pin (dBm)"
-            names[found.numeric[1]] = "Pout (dBm)" if slope > 0.5 else "Gain (dB)"
+    """Names for input power and one column, or several that only a frequency heads.
+
+    At low drive, output power rises dB for dB and gain is flat.
+    """
+    names, (first, *others) = list(found.names), found.numeric
+    power, *columns = found.first_rows.T
+    if len(power) < 4 or (np.diff(power) <= 0).any() or not -99 < power[0] < power[-1] - 3 < 70:
+        return names
+    if _roles([names[first]])[0] not in (None, "input"):
+        return names
+    low = len(power) // 3
+    for n, column in zip(others, columns, strict=True):
+        slope = (column[low] - column[0]) / (power[low] - power[0])
+        heading = "".join(f"{a} {b} " for a, b in _FREQUENCY.findall(names[n]))
+        flat = abs(slope) < 0.1 and column[0] > max(column[-1], 0)
+        if (heading or len(others) == 1) and (flat or abs(slope - 1) < 0.2):
+            names[first] = "Pin (dBm)"
+            names[n] = f"Gain {heading}(dB)" if flat else f"Pout {heading}(dBm)"
     return names
 
 
@@ -162,7 +180,7 @@ def _curves(
         chosen = {roles[leader]: leader}
         for role in ("input", "gain", "real", "imag", "phase", "frequency"):
             fitting = [n for n in of[role] if _frequency_in([names[n]]) in (None, own_hz)]
-            fitting = [n for n in fitting if "21" in names[n]] or fitting
+            fitting = [n for n in fitting if re.search(_PREFERRED, names[n])] or fitting
             if fitting and not (role == "gain" and "input" in chosen):
                 chosen.setdefault(role, fitting[rank if len(fitting) == len(leaders) else 0])
         rest = [n for n in numeric if roles[n] in (None, "other")]
@@ -181,7 +199,7 @@ def _curves(
         if "frequency" in got:
             unit = likely_hertz(got["frequency"].max())
             hertz = got["frequency"] * (hertz_in(titles["frequency"]) or HERTZ[unit.lower()])
-        for rows in islice(_split(hertz, input_dbm), MAX_CURVES):
+        for rows in islice(_split(hertz, input_dbm), MAX_CURVES + 1):
             fixed = zip(rest, values[rows, len(chosen) :].T, strict=True)
             yield Sweep(
                 input_dbm[rows],
@@ -208,7 +226,8 @@ def _quantities(
     if phase_deg is not None and any(w.startswith("rad") for w in words(titles["phase"])):
         phase_deg = np.degrees(phase_deg)
     elif phase_deg is not None and not re.search("deg|°", titles["phase"], re.IGNORECASE):
-        notes.append("The phase has no unit, and is read as degrees. For radians, add (rad).")
+        note = "The phase has no unit, and is read as degrees. If it is radians, head it (rad)."
+        notes.append(Doubt(note) if np.ptp(phase_deg) < 1 else note)
     gain_db = got.get("gain")
     if "real" in got and "imag" in got:
         gain_db = 20 * np.log10(np.hypot(got["real"], got["imag"]))

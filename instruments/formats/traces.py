@@ -21,7 +21,7 @@ from instruments.waveform import Array
 _UNUSED_DB = -500  # analyzers fill unused traces with -1000 dBm or less
 _RBW = r"rbw|res(?:olution)?[ _.]*(?:bw|band ?width)"
 _POINTS = r"values|(?:number|num|no)[ _.]*(?:of )?points"
-_START, _STOP = (rf"x?{end}[ _]?(?:freq\w*)?" for end in ("start", "stop"))
+_START, _STOP = r"x?start[ _]?(?:freq\w*)?|freq\w* range", r"x?stop[ _]?(?:freq\w*)?"
 _CENTER = r"cent(?:er|re)[ _]?(?:freq\w*)?"
 _X_UNIT = r"(?:x|freq\w*)[-_ ]*(?:axis )?units?"
 _Y_UNIT = r"(?:(?:y|data|level|ampl\w*)[-_ ]*(?:axis )?)?units?"
@@ -34,6 +34,8 @@ def decode(found: Table, name: str | None, layout: str | None) -> Trace | None:
         return None
     others = [n for n in found.numeric if n != swept and not _is_frequency(found.names[n])]
     others = [n for n in others if not _NOT_LEVELS & set(words(found.names[n]))]
+    others = [n for n in others if level_unit(found.names[n])] or others
+    others = [n for n in others if "%" not in found.names[n]]
     if name is not None:
         others = [fields.place(name, found.names)]
     if not others or swept in others:
@@ -68,7 +70,9 @@ def decode(found: Table, name: str | None, layout: str | None) -> Trace | None:
     rbw_hz = None
     if (rbw := _field(found, _RBW)) and (rbw[1] or scale == 1 or rbw[0] > step_hz / 100):
         rbw_hz = fields.positive(rbw[0] * (rbw[1] or 1), "RBW")
-    detectors = re.findall(r"[^\W\d][^\t,;|\"]*", _text(found, r"detect(?:or|ion)(?: type| mode)?"))
+    detectors = re.findall(
+        r"[^\W\d][^\t,;|\"]*", _text(found, r"(?:trace )?detect(?:or|ion)(?: type| mode)?")
+    )
     detector = detectors[min(max(used[0] - 1, 0), len(detectors) - 1)] if detectors else None
     return Trace(frequencies_hz, levels, rbw_hz, detector, "Swept trace", tuple(notes), unit)
 
@@ -102,11 +106,14 @@ def axis(found: Table, layout: str | None) -> int | None:
         return None
     swept = max(axes, key=lambda n: _rises(columns[n], evenly=True))
     rest = [v for n, v in columns.items() if n not in (swept, *counts)]
-    middle = float(np.median(rest[0])) if rest else 0.0
-    one_sided = not rest or rest[0].min() >= 0 or abs(middle) > rest[0].std()
+    if not rest:
+        return swept if stated else None
+    middle = float(np.median(rest[0]))
+    one_sided = rest[0].min() >= 0 or abs(middle) > rest[0].std()
     if stated and (one_sided or len(rest) == 1 or "dB" in _text(found, _Y_UNIT)):
         return swept
-    bare = len(columns[swept]) >= 8 and columns[swept].min() >= 0 and not _rises(rest[0])
+    low, high = columns[swept].min(), columns[swept].max()
+    bare = len(columns[swept]) >= 8 and low >= 0 and (high > 70 or not _rises(rest[0]))
     return swept if bare and one_sided and -200 < middle < (-20 if rest[1:] else 150) else None
 
 
@@ -186,7 +193,7 @@ def _levels(found: Table, column: int, levels: Array, notes: list[str]) -> tuple
         unit = "dBm"
     dbm = to_dbm(levels, unit) if unit else None
     if dbm is None:
-        what = f"are in {unit:.20}" if unit else "have no unit, and are too high for dBm"
+        what = f"are in {unit:.20}" if unit else "have no unit, and do not look like dBm"
         notes.append(
             f"The levels {what}, so they are given as they stand, with no power. "
             "For that, save them in dBm, or name their unit above their column."

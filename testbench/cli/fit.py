@@ -185,7 +185,7 @@ def _fit_sweep(
     where += f", curve {curve}" if curve else ""
     model = replace(done.model, description=f"Fitted to the power sweep {file.name}{where}.")
     model.save(out, overwrite=overwrite)
-    notes += [*sweep.notes, *choice, *model.notes]
+    notes += dict.fromkeys((*sweep.notes, *choice, *model.notes))
     print_notes(notes)
     if as_json:
         figures = {key: value for key, value in vars(done).items() if key != "model"}

@@ -9,6 +9,7 @@ from scipy.interpolate import Akima1DInterpolator
 
 from instruments.errors import InputError
 from instruments.formats.fields import listed
+from instruments.formats.recording import Doubt
 from instruments.formats.sweeps import Sweep
 from instruments.waveform import Array
 from testbench.models.model import AmplifierModel
@@ -23,6 +24,7 @@ NO_PHASE = "The sweep has no phase, so the model has no AM/PM, which flatters AC
 
 _ANY_RATE_HZ = 1e12  # without memory, the model holds at every rate and in every band
 _MEAN_BELOW_SATURATION_DB = 9.0
+_SPARE_ORDERS = 2  # the first order that hides in the noise still rounds off the knee
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ def pick_sweep(
 
 
 def fit_sweep(sweep: Sweep) -> SweepFit:
-    """Fit the lowest order of polynomial that follows the points within their noise."""
+    """Fit a polynomial in amplitude that follows the points within their noise."""
     input_dbm, gain_db, phase_deg = _curve(sweep)
     if np.ptp(gain_db) < 0.1 and np.ptp(phase_deg) < 1:
         raise InputError(
@@ -97,6 +99,7 @@ def fit_sweep(sweep: Sweep) -> SweepFit:
     compressed = gains[-1] <= small_db - 1
     knee = np.flatnonzero(gains > small_db - 1).max(initial=0)
     notes = [NO_MEMORY] + [NO_PHASE] * (sweep.phase_deg is None)
+    notes += [str(note) for note in sweep.notes if isinstance(note, Doubt)]
     if (gains[-1] - np.interp(top_dbm - 1, drives, gains)) > -0.7:
         notes.append(
             f"The sweep ends {'before saturation' if compressed else 'below 1 dB of compression'}. "
@@ -163,11 +166,12 @@ def _polynomial(drives_db: Array, logs: Array) -> tuple[Array, Array]:
     if logs.size >= 12:
         noise = 1.48 * float(np.median(np.abs(np.diff(logs, 4)))) / np.sqrt(70)
     shares = np.gradient(amplitudes)
-    for order in range(1, MAX_ORDER + 1):
-        coefficients = chebyshev.chebfit(
-            2 * grid - 1, np.exp(real + 1j * imag), order, w=np.exp(-real)
-        )
-        errors = np.log(chebyshev.chebval(2 * amplitudes - 1, coefficients) / np.exp(logs))
-        if np.average(np.abs(errors) ** 2, weights=shares) < noise**2 + 3e-4**2:
+
+    def fitted(order: int) -> tuple[Array, Array]:
+        terms = chebyshev.chebfit(2 * grid - 1, np.exp(real + 1j * imag), order, w=np.exp(-real))
+        return terms, np.log(chebyshev.chebval(2 * amplitudes - 1, terms) / np.exp(logs))
+
+    for order in range(1, MAX_ORDER - _SPARE_ORDERS + 1):
+        if np.average(np.abs(fitted(order)[1]) ** 2, weights=shares) < noise**2 + 3e-4**2:
             break
-    return coefficients, errors
+    return fitted(order + _SPARE_ORDERS)

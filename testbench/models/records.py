@@ -37,7 +37,8 @@ def pick_records(
     if len(names) < 2:
         raise InputError(
             f"{held} A fit needs the amplifier's input and its output: give both, as in "
-            "`testbench fit INPUT OUTPUT`, or one file that has both or a power sweep."
+            "`testbench fit INPUT OUTPUT`, or one file that has both, or a power sweep under a "
+            "header such as Pin (dBm),Pout (dBm)."
         )
     sent, received = (names[sides.index(s) if s in sides else n] for n, s in enumerate(_SIDES))
     raise InputError(

@@ -39,6 +39,7 @@ SEVERAL = {
     "column": "Freq (GHz),Pin,Pout\n" + rows("1.8,{i},{x}") + rows("2.4,{i},{o}"),
     "interleaved": "f,Pin,Pout\n" + rows("1800,{i},{x}\n2400,{i},{o}"),
     "side by side": "Pin,Pout 1.8 GHz,Pout @ 2400MHz (dBm)\n" + rows("{i},{x},{o}") + "9,20,\n",
+    "by heading": "Pin (dBm),1.8 GHz,2.4 GHz\n" + rows("{i},{x},{o}"),
     "in pairs": "Pin 1.8GHz,Pout 1.8GHz,Pin 2.4GHz,Pout 2.4GHz\n" + rows("{x},{x},{i},{o}"),
     "titled": "At 1.8 GHz\nPin,Pout\n"
     + rows("{i},{x}")
