@@ -41,6 +41,7 @@ def read_variables(data: bytes) -> dict[str, Array]:
     except (struct.error, zlib.error, ValueError, KeyError, IndexError) as error:
         raise InputError(_DAMAGED) from error
     fields.check_expansion(len(variables), 0)
+    variables.pop("", None)  # MATLAB's own store for function handles and objects
     return variables
 
 

@@ -1,7 +1,6 @@
 """What a file's name says about its format."""
 
 import re
-from collections.abc import Iterator
 from itertools import islice, product
 from os import PathLike, fspath
 from pathlib import Path
@@ -46,18 +45,32 @@ def extension(path: Path, known: tuple[str, ...]) -> str:
     )
 
 
-def parts(argument: FilePath) -> list[Part]:
+def parts(argument: FilePath, folder: Path = Path()) -> list[Part]:
     """The file and the variable or column in FILE or FILE:NAME, or both such in I,Q.
 
     A name is cut only just after an extension, so never at a drive letter, and a reading whose
-    files exist goes before one that cuts more.
+    files exist, as seen from `folder`, goes before one that cuts more.
     """
-    text = fspath(argument)
-    readings: list[list[Part]] = [[(Path(text), None)], *_pairs(text)]
-    readings += [[part] for part in _named(text)]
-    whole = (r for r in readings if all(exists(path) for path, _ in r))
-    partly = (r for r in readings[1:] if any(exists(path) for path, _ in r))
-    return next(whole, None) or next(partly, readings[0])
+
+    def found(name: str) -> Path:
+        return folder / (Path.home() / name[2:] if name[:2] in ("~/", "~\\") else name)
+
+    def ways(text: str) -> list[Part]:
+        cuts = [len(text), *(n for n, sign in enumerate(text[:-1]) if sign == ":")]
+        cuts = [n for n in cuts if text[:n].lower().endswith(READABLE)]
+        return [(found(text[:n]), text[n + 1 :] or None) for n in cuts]
+
+    text, pairs = fspath(argument), []
+    for comma in islice(re.finditer(", *", text), 20):
+        for first, (path, name) in product(ways(text[: comma.start()]), ways(text[comma.end() :])):
+            beside = first[0].with_name(path.name)
+            near = path.parent == folder and not exists(path) and exists(beside)
+            pairs.append([first, (beside if near else path, name)])
+    whole: list[Part] = [(found(text), None)]
+    readings = [whole, *pairs, *([part] for part in ways(text))]
+    complete = (r for r in readings if all(exists(path) for path, _ in r))
+    partial = (r for r in readings if any(exists(path) for path, _ in r))
+    return next(complete, None) or next(partial, whole)
 
 
 def exists(path: Path) -> bool:
@@ -66,24 +79,6 @@ def exists(path: Path) -> bool:
         return path.exists()
     except OSError:
         return False
-
-
-def _named(text: str) -> list[Part]:
-    colons = (n for n, sign in enumerate(text[:-1]) if sign == ":")
-    return [(Path(text[:n]), text[n + 1 :]) for n in colons if text[:n].lower().endswith(READABLE)]
-
-
-def _pairs(text: str) -> Iterator[list[Part]]:
-    def ways(half: str) -> list[Part]:
-        whole: list[Part] = [(Path(half), None)] if half.lower().endswith(READABLE) else []
-        return whole + _named(half)
-
-    for comma in islice(re.finditer(", *", text), 20):
-        for first, (path, name) in product(ways(text[: comma.start()]), ways(text[comma.end() :])):
-            if path.parts[0] == "~":  # no shell expands it after a comma
-                path = path.expanduser()
-            beside = first[0].parent / path
-            yield [first, (beside if exists(beside) and len(path.parts) == 1 else path, name)]
 
 
 def paths_for(path: FilePath) -> list[Path]:

@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from instruments.errors import InputError
+from instruments.formats.names import parts
 from instruments.storage import read_bytes
 from instruments.waveform import Waveform
 from testbench.documents import LIMIT_BYTES
@@ -41,11 +42,10 @@ def with_paths(table: dict[str, Any], change: Callable[[str, str], str]) -> dict
 
 def anchored(name: str, folder: Path) -> str:
     """A file's name as seen from `folder`, or both of I,Q."""
-    whole = folder / Path(name).expanduser()
-    halves = re.split(r"(?<=\.txt|\.csv|\.dat|\.npy|\.mat),|(?<=:\w),", name, flags=re.IGNORECASE)
-    if len(halves) == 2 and not whole.exists():
-        return ",".join(anchored(half.strip(), folder) for half in halves)
-    return str(whole.absolute())
+    return ",".join(
+        f"{path.absolute()}:{part}" if part else str(path.absolute())
+        for path, part in parts(name, folder)
+    )
 
 
 @dataclass(frozen=True)

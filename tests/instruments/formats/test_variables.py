@@ -88,6 +88,18 @@ def test_hdf5_never_reads_another_file():
         read_iq("a.h5")
 
 
+def test_files_that_matlab_wrote():
+    folder = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
+    if not folder.is_dir():
+        pytest.skip("this SciPy comes without its test files")
+    ramp = read_iq(folder / "testhdf5_7.4_GLNX86.mat", layout="real").samples
+    assert ramp == pytest.approx(np.arange(9) * np.pi / 4)
+    field = read_iq(folder / "teststruct_7.4_GLNX86.mat:teststruct.complexfield").samples
+    assert field == pytest.approx(np.array([2**0.5, np.e, np.pi]) * (1 + 1j))
+    with pytest.raises(InputError, match="no signal"):
+        read_iq(folder / "sqr.mat")
+
+
 def test_npz():
     np.savez_compressed("a.npz", x=2 * X, y=X, fs=1e6, note="text", held=np.array([None]))
     recording = read_iq("a.npz:y")
