@@ -21,10 +21,11 @@ from testbench.kernels.lanes import (
     repeat,
     scale,
     scatter,
+    store,
     times_j,
 )
 
-SHORTEST_LONG = 32 * WIDTH  # its last radix is 8
+SHORTEST_LONG = WIDTH**3
 _CHUNK = 512 * WIDTH  # values that stay in the first-level cache
 
 
@@ -102,6 +103,19 @@ def long_dft(stream: Array, roots: Array, radices: Array, turns: Array, gains: A
     if gains.size:
         steps(work, work, 0, size, roots, radices[:outer], True)
     return work
+
+
+@kernel
+def sorted_bins(spectrum: Array, groups: Array) -> Array:
+    """What `long_dft` gave, in order. Bin k lies at `groups[k]`, for the first 64th of them."""
+    result, rows = aligned(spectrum.size, np.complex64), aligned(WIDTH * WIDTH, np.complex64)
+    for k in range(0, groups.size, WIDTH):
+        for eighth in range(WIDTH):
+            for row in range(WIDTH):
+                store(rows, row * WIDTH, load(spectrum, groups[k + row] + eighth * WIDTH))
+            values = flipped(gather(rows, 0, WIDTH))
+            scatter(result, eighth * WIDTH * groups.size + k, groups.size, values)
+    return result
 
 
 @helper

@@ -22,6 +22,26 @@ def times_row(rows: Array, row: Array) -> Array:
     return _times_row(np.ascontiguousarray(rows), np.ascontiguousarray(row, np.complex64))
 
 
+def column_products(first: Array, second: Array) -> tuple[Array, Array]:
+    """Σ |first|² and Σ first* second, down each column."""
+    pair = (np.ascontiguousarray(each, np.complex64) for each in np.broadcast_arrays(first, second))
+    power, real, imaginary = _column_products(*(each.view(np.float32) for each in pair))
+    return power, real + 1j * imaginary
+
+
+@kernel
+def _column_products(first: Array, second: Array) -> Array:
+    sums = np.zeros((3, first.shape[1] // 2))
+    for row in range(len(first)):
+        for k in range(sums.shape[1]):
+            a, b = first[row, 2 * k], first[row, 2 * k + 1]
+            c, d = second[row, 2 * k], second[row, 2 * k + 1]
+            sums[0, k] += a * a + b * b
+            sums[1, k] += a * c + b * d
+            sums[2, k] += a * d - b * c
+    return sums
+
+
 @kernel
 def moments(values: Array) -> tuple[float, float, float, float]:
     """The count, sum, sum of squares and largest of values that are not negative."""

@@ -4,7 +4,6 @@ Sizes that are powers of two run in vector lanes, several times faster than SciP
 Other sizes go through SciPy.
 """
 
-from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -17,6 +16,7 @@ from testbench.kernels.butterflies import (
     long_dft,
     long_plan,
     plan,
+    sorted_bins,
     steps,
 )
 from testbench.kernels.compiled import helper, kernel
@@ -27,18 +27,19 @@ _NO_GAINS = np.empty(0, np.complex64)
 
 
 class LoopFilter:
-    """Multiplies the DFT of a loop of `size` samples by `response(cycles per sample)`."""
+    """Multiplies the DFT of a loop by `gains`, one for each bin."""
 
-    def __init__(self, size: int, response: Callable[[Array], Array]) -> None:
-        cycles, self._plan = np.fft.fftfreq(size), None
-        if _fast_loop(size):
-            *self._plan, bins = long_plan(size)
-            cycles = cycles[bins]
-        self._gains = np.asarray(response(cycles) / size, np.complex64)
+    def __init__(self, gains: Array) -> None:
+        self._gains, self._plan = (gains / gains.size).astype(np.complex64), None
+        if _fast_loop(gains.size):
+            roots, radices, turns, bins = long_plan(gains.size)
+            self._gains, self._plan = self._gains[bins], (roots, radices, turns)
 
     def __call__(self, stream: Array) -> Array:
         """`stream` is one contiguous complex64 row."""
-        if self._plan and stream.shape == self._gains.shape:
+        if stream.shape != self._gains.shape:
+            raise ValueError(f"This filter takes {self._gains.size} samples, not {stream.shape}.")
+        if self._plan:
             return long_dft(stream, *self._plan, self._gains)
         import scipy.fft
 
@@ -49,7 +50,8 @@ def loop_spectrum(samples: Array) -> Array:
     """The DFT of all the samples as one row, not scaled."""
     stream = np.ascontiguousarray(samples, np.complex64).reshape(-1)
     if _fast_loop(stream.size):
-        return long_dft(stream, *long_plan(stream.size)[:3], _NO_GAINS).take(_places(stream.size))
+        roots, radices, turns, _ = long_plan(stream.size)
+        return sorted_bins(long_dft(stream, roots, radices, turns, _NO_GAINS), _groups(stream.size))
     import scipy.fft
 
     return scipy.fft.fft(stream)
@@ -118,15 +120,13 @@ def _fast_loop(size: int) -> bool:
 
 
 @lru_cache(maxsize=4)
-def _places(size: int) -> Array:
-    places = np.empty(size, np.intp)
-    places[long_plan(size)[3]] = np.arange(size)
-    return places
+def _groups(size: int) -> Array:
+    return np.argsort(long_plan(size)[3][:: WIDTH * WIDTH]).astype(np.int64) * WIDTH * WIDTH
 
 
 @lru_cache(maxsize=8)
 def _advance(size: int, samples: float) -> LoopFilter:
-    return LoopFilter(size, lambda cycles: np.exp(2j * np.pi * samples * cycles))
+    return LoopFilter(np.exp(2j * np.pi * samples * np.fft.fftfreq(size)))
 
 
 @lru_cache(maxsize=8)

@@ -98,10 +98,13 @@ class DistortionJob(Chain):
 
 
 class _DetailJob(DistortionJob):
-    def measure(self, frame: Frame) -> tuple[Tally, Array]:
-        tally, estimates = super().measure(frame)
+    def tally(self, index: int, wanted: Array) -> Tally:
+        frame = self.frame(index)
+        tally, estimates = self.measure(frame)
         tally |= spectrum_tally(frame.sent.samples, "input", self.channels, self.psd_bins)
         tally["output papr"] = papr_counts(frame.output.samples, by_sample=not frame.bits.size)
+        if index:
+            return tally
         # An even spread over the amplitudes shows the rare peaks as well as the common samples.
         amplitudes = np.abs(frame.sent.stream)
         order = np.argsort(amplitudes)
@@ -109,7 +112,7 @@ class _DetailJob(DistortionJob):
         shown = order[np.unique(np.searchsorted(amplitudes[order], levels).clip(0, order.size - 1))]
         tally["first transfer"] = np.array([frame.sent.stream[shown], frame.output.stream[shown]])
         tally["first estimates"] = estimates.reshape(-1)[:_PLOTTED_POINTS]
-        return tally, estimates
+        return tally
 
 
 def measure_in_detail(

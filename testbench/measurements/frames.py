@@ -9,6 +9,7 @@ import numpy as np
 from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
 from testbench.kernels.choices import Candidates
+from testbench.kernels.elementwise import column_products
 from testbench.measurements.runner import Tally
 from testbench.measurements.statistics import ratio_sums
 from testbench.ofdm.block_format import BlockFormat
@@ -67,7 +68,7 @@ class Frame:
         """The best linear gain from the wanted carriers to `carriers`, as one row."""
         format, dispersive = self.format, self.output.dispersive
         some = slice(None if dispersive else _GAIN_BLOCKS)
-        symbols = format.constellation.modulate(self.bits[some])
+        symbols = self.symbols if dispersive else format.constellation.modulate(self.bits[some])
         if self.rotations is not None:
             symbols = symbols * self.rotations[some]
         places = 2 * format.system.frequencies if dispersive else None
@@ -119,7 +120,6 @@ def _best_gain(wanted: Array, carriers: Array, places: Array | None) -> Array:
         gain = np.vdot(wanted, carriers) / np.vdot(wanted, wanted).real
         return np.full((1, wanted.shape[1]), gain, np.complex64)
     basis = np.polynomial.legendre.legvander(places, min(RESPONSE_DEGREE, wanted.size // 200))
-    power = (np.abs(wanted) ** 2).sum(axis=0)
-    match = (wanted.conj() * carriers).sum(axis=0)
+    power, match = column_products(wanted, carriers)
     terms = np.linalg.lstsq((basis.T * power) @ basis, basis.T @ match)[0]
     return (basis @ terms).astype(np.complex64)[None]

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
-import scipy.fft
 
 from instruments.waveform import Array
+from testbench.kernels.fourier import loop_spectrum
+from testbench.kernels.peaks import energies
 from testbench.measurements.band import Band
 from testbench.measurements.mask import RESOLUTION
 from testbench.measurements.runner import Tally
@@ -67,7 +68,7 @@ class Spectrum:
 
 def spectrum_tally(samples: Array, name: str, band: Band, bins_per_channel: int) -> Tally:
     """What one frame adds to a `Spectrum`."""
-    spectrum = scipy.fft.fftshift(scipy.fft.fft(samples.reshape(-1), norm="ortho"))
+    spectrum = np.fft.fftshift(loop_spectrum(samples))
     size = spectrum.size
     spacing = round(band.offset_hz / band.rate_hz * size)
     half = int(band.bandwidth_hz / 2 / band.rate_hz * size + 1e-9)
@@ -77,23 +78,24 @@ def spectrum_tally(samples: Array, name: str, band: Band, bins_per_channel: int)
         slice(centre - half, centre + half + 1)
         for centre in (size // 2 - spacing, size // 2, size // 2 + spacing)
     )
-    main_energy = energy_over_time(spectrum[main], segments)
-    power = (spectrum.real**2 + spectrum.imag**2).astype(np.float64)
+    left, centre, right = (
+        energy_over_time(spectrum[each], segments) / size for each in (lower, main, upper)
+    )
     count = bins_per_channel * min(round(band.rate_hz / band.offset_hz), 64)
     edges = -(-np.arange(count + 1) * size // count)
     filled = np.diff(edges)  # none, for some bins of a short frame
-    binned = np.add.reduceat(power, np.minimum(edges[:-1], size - 1)) * (filled > 0)
-    outside = power[: main.start].sum() + power[main.stop :].sum()
+    below, within, above = energies(spectrum, np.array([0, main.start, main.stop, size])) / size
     return {
-        f"{name} lower": ratio_sums(main_energy, energy_over_time(spectrum[lower], segments)),
-        f"{name} upper": ratio_sums(main_energy, energy_over_time(spectrum[upper], segments)),
-        f"{name} outside": np.array([outside, power.sum()]),
-        f"{name} psd": np.array([binned, filled]),
+        f"{name} lower": ratio_sums(centre, left),
+        f"{name} upper": ratio_sums(centre, right),
+        f"{name} outside": np.array([below + above, below + within + above]),
+        f"{name} psd": np.array([energies(spectrum, edges) / size, filled]),
     }
 
 
 def energy_over_time(band: Array, segments: int) -> Array:
     """A band's energy in equal parts of the frame, whose scatter gives the interval."""
-    length = segments * scipy.fft.next_fast_len(-(-band.size // segments))
-    envelope = scipy.fft.ifft(band, length, norm="ortho")
-    return (envelope.real**2 + envelope.imag**2).reshape(segments, -1).sum(axis=1, dtype=np.float64)
+    each = 1 << ((band.size - 1) // segments).bit_length()
+    padded = np.zeros(segments * each, np.complex64)
+    np.conjugate(band, out=padded[: band.size])  # so that a forward DFT gives the envelope
+    return energies(loop_spectrum(padded), each * np.arange(segments + 1)) / padded.size

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.interpolate import make_smoothing_spline
 
 from instruments.waveform import Array
 from testbench.kernels.compiled import kernel
@@ -62,6 +61,8 @@ class InverseGain:
 
 def _measured(sent: Array, output: Array) -> tuple[Array, Array]:
     """Input amplitudes, and a smooth complex gain at each."""
+    from scipy.interpolate import make_smoothing_spline
+
     amplitudes = np.abs(sent).astype(np.float64)
     top = amplitudes.max()
     bins = np.minimum(amplitudes * (_BINS / top), _BINS - 1).astype(np.intp)

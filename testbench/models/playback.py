@@ -12,15 +12,15 @@ A few taps match each filter and lag, except close to half the waveform's rate, 
 delay jumps in phase. A waveform that is not oversampled has power there, so it goes through DFTs.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import fft
 
 from instruments.waveform import Array
+from testbench.kernels.fourier import LoopFilter, loop_spectrum
 from testbench.kernels.memory_polynomial import MemoryPolynomial, survey
+from testbench.kernels.peaks import energies
 from testbench.models.model import AmplifierModel
 
 _RANK_TOLERANCE = 1e-4
@@ -44,33 +44,6 @@ class Played:
     """Input power so far from the carrier that the model's rate cannot hold its regrowth."""
 
 
-class _Transform:
-    """A DFT of n = a · b samples as a transforms of b and b of a, with its bins left unsorted.
-
-    The short transforms stay in the cache and fill vector lanes, which one long one does not.
-    """
-
-    def __init__(self, size: int) -> None:
-        rows = next(rows for rows in range(math.isqrt(size), 0, -1) if size % rows == 0)
-        row, column = np.ogrid[:rows, : size // rows]
-        self.cycles = fft.fftfreq(size)[row + rows * column].ravel()
-        """Each bin's frequency, per sample."""
-        self._twiddle = np.exp(-2j * np.pi * row * column / size).astype(np.complex64)
-        self._untwiddle = self._twiddle.conj()
-
-    def forward(self, samples: Array) -> Array:
-        """Transform one row, which is overwritten."""
-        grid = fft.fft(samples.reshape(self._twiddle.shape), axis=0, overwrite_x=True)
-        grid *= self._twiddle
-        return fft.fft(grid, overwrite_x=True).ravel()
-
-    def inverse(self, spectrum: Array) -> Array:
-        """Undo `forward`, overwriting the spectrum."""
-        grid = fft.ifft(spectrum.reshape(self._twiddle.shape), overwrite_x=True)
-        grid *= self._untwiddle
-        return fft.ifft(grid, axis=0, overwrite_x=True).ravel()
-
-
 class _Folded:
     """A model at one sample rate."""
 
@@ -92,6 +65,7 @@ class _Folded:
         filters, filters_fit = _taps(filters, _FILTER_ERRORS * np.abs(filters).max())
         shifts, shifts_fit = _taps(shifts, _LAG_ERRORS)
         self.taps_fit = filters_fit and shifts_fit
+        self.covers_all = not self.uncovered(_CYCLES).any()
         self.polynomial = MemoryPolynomial(mix, filters, shifts.real)
 
     def responses(self, cycles: Array) -> tuple[Array, Array]:
@@ -113,27 +87,29 @@ class _Spectral:
     """The same, for loops of one size, through their DFTs."""
 
     def __init__(self, folded: _Folded, size: int) -> None:
-        self.folded, self.transform = folded, _Transform(size)
-        self._uncovered = folded.uncovered(self.transform.cycles).astype(np.float32)
+        self.folded, self.size = folded, size
+        kinds = folded.uncovered(np.fft.fftfreq(size))
+        starts = np.flatnonzero(np.r_[True, np.diff(kinds).any(axis=0)])
+        self._edges, self._kinds = np.r_[starts, size], kinds[:, starts]
 
     def shares(self, samples: Array) -> Array:
         """Of the power, at each kind of uncovered frequency."""
-        power = np.square(np.abs(self.transform.forward(samples.copy())))
-        return (self._uncovered * power).sum(axis=1) / (power.sum() or 1.0)
+        powers = energies(loop_spectrum(samples), self._edges)
+        return self._kinds @ powers / (powers.sum() or 1.0)
 
     def play(self, samples: Array) -> Array:
-        transform, (filters, shifts) = self.transform, self._responses
-        spectrum = transform.forward(samples.copy())
-        amplitudes = [np.abs(samples), *(np.abs(transform.inverse(spectrum * s)) for s in shifts)]
-        branches = self.folded.polynomial.branches(samples, np.array(amplitudes))
-        output = np.zeros_like(spectrum)
-        for branch, response in zip(branches, filters, strict=True):
-            output += transform.forward(branch) * response
-        return transform.inverse(output)
+        filters, shifts = self._filters
+        amplitudes = np.array([np.abs(samples), *(np.abs(shift(samples)) for shift in shifts)])
+        output = np.zeros_like(samples)
+        branches = self.folded.polynomial.branches(samples, amplitudes)
+        for branch, after in zip(branches, filters, strict=True):
+            output += after(branch)
+        return output
 
     @cached_property
-    def _responses(self) -> list[Array]:
-        return [each.astype(np.complex64) for each in self.folded.responses(self.transform.cycles)]
+    def _filters(self) -> list[list[LoopFilter]]:
+        responses = self.folded.responses(np.fft.fftfreq(self.size))
+        return [[LoopFilter(gains) for gains in each] for each in responses]
 
 
 _folded, _spectral = lru_cache(maxsize=4)(_Folded), lru_cache(maxsize=4)(_Spectral)
@@ -141,14 +117,14 @@ _folded, _spectral = lru_cache(maxsize=4)(_Folded), lru_cache(maxsize=4)(_Spectr
 
 def play(model: AmplifierModel, samples: Array, rate_hz: float) -> Played:
     """Run one period of complex64 `samples`, scaled so that the amplitude range ends at 1."""
-    folded = _folded(model, rate_hz)
+    folded, samples = _folded(model, rate_hz), np.ascontiguousarray(samples, np.complex64)
     above, width = survey(samples)
     if folded.taps_fit and width < _WIDEST:
         output = folded.polynomial(samples)
     else:
         output = _spectral(folded, samples.size).play(samples)
     shares = np.zeros(2)
-    if folded.uncovered(_CYCLES).any():
+    if not folded.covers_all:
         shares = _spectral(folded, samples.size).shares(samples)
     return Played(output, above / samples.size, *map(float, shares))
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array
-from testbench.kernels.peaks import block_papr
+from testbench.kernels.elementwise import times_row
+from testbench.kernels.peaks import oversampled_papr
 from testbench.kernels.pts import PtsSearch
 from testbench.kernels.randomness import fixed_bytes
 from testbench.ofdm.block_format import BlockFormat
@@ -17,7 +18,6 @@ from testbench.ranges import Default, require_whole
 
 MAX_CANDIDATES = 4096
 MAX_PHASES = 64
-_PIECE_SAMPLES = 1 << 17
 _WHOLE_CIRCLE = 4096
 
 Grouping = Literal["interleaved", "adjacent"]
@@ -102,14 +102,12 @@ def _search(pts: Pts, format: BlockFormat) -> PtsSearch:
 
 
 def _try_each(rotations: Array, symbols: Array, format: BlockFormat) -> Array:
-    """Search a few blocks at a time, so that their candidates stay in the cache."""
-
-    def best(piece: slice) -> Array:
-        blocks = (format.nyquist_blocks(symbols[piece] * rotation) for rotation in rotations)
-        return np.argmin([block_papr(format.oversample_alone(each)) for each in blocks], axis=0)
-
-    step = max(1, _PIECE_SAMPLES // format.samples_per_block // 8) * 8
-    return np.concatenate([best(slice(i, i + step)) for i in range(0, len(symbols), step)])
+    lowest, best = np.full(len(symbols), np.inf), np.zeros(len(symbols), np.int64)
+    for index in range(len(rotations)):
+        blocks = format.nyquist_blocks(times_row(symbols, rotations[index : index + 1]))
+        ratios = oversampled_papr(blocks, format.system.oversampling)
+        best[ratios < lowest], lowest = index, np.minimum(lowest, ratios)
+    return best
 
 
 @cache

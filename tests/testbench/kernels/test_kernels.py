@@ -8,7 +8,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from testbench.kernels.elementwise import moments, scaled_sum, times_row
+from testbench.kernels.elementwise import column_products, moments, scaled_sum, times_row
 from testbench.kernels.fourier import (
     LoopFilter,
     block_spectra,
@@ -16,7 +16,7 @@ from testbench.kernels.fourier import (
     resample_blocks,
     resample_frame,
 )
-from testbench.kernels.peaks import block_papr
+from testbench.kernels.peaks import block_papr, energies, oversampled_papr
 from testbench.kernels.products import FixedMatrix
 from testbench.kernels.pts import PtsSearch
 from testbench.kernels.randomness import complex_normal, random_bits
@@ -85,8 +85,20 @@ def test_a_loops_spectrum_and_filter(size):
     x, cycles = gaussian(size), np.fft.fftfreq(size)
     spectrum = np.fft.fft(x.astype(complex))
     assert np.allclose(loop_spectrum(x), spectrum, atol=3e-6 * size**0.5)
-    found = LoopFilter(size, lambda f: (f > 0.1) + 1j * f)(x)
+    found = LoopFilter((cycles > 0.1) + 1j * cycles)(x)
     assert np.allclose(found, np.fft.ifft(spectrum * ((cycles > 0.1) + 1j * cycles)), atol=3e-6)
+
+
+@given(ROWS, SIZES, st.integers(1, 5))
+def test_oversampled_papr(rows, length, ratio):
+    power = np.abs(resampled(x := gaussian(rows, length), ratio * length)) ** 2
+    assert np.allclose(oversampled_papr(x, ratio), power.max(1) / power.mean(1), rtol=1e-5)
+
+
+def test_energies():
+    power = np.abs((x := gaussian(500)).astype(complex)) ** 2
+    expected = [power[3], 0, power[4:77].sum(), power[77:].sum()]
+    assert np.allclose(energies(x, np.array([3, 4, 4, 77, 500])), expected, rtol=1e-12)
 
 
 def test_block_papr():
@@ -155,5 +167,7 @@ def test_elementwise_steps(rows, columns, kind):
     )
     assert np.allclose(times_row(x.astype(kind), row), x * row, atol=1e-6)
     assert np.allclose(scaled_sum(x.astype(kind), y, 0.3), x + 0.3 * y, atol=1e-6)
+    expected = (np.abs(x) ** 2).sum(axis=0), (x.conj() * y).sum(axis=0)
+    assert np.allclose(column_products(x.astype(kind), y), expected, atol=1e-3)
     sizes = np.abs(x[0].astype(complex))
     assert moments(sizes) == pytest.approx((columns, sizes.sum(), sizes @ sizes, sizes.max()))
