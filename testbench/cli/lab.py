@@ -27,7 +27,14 @@ def init(
 
 
 def emulate(
-    rig: Annotated[str, o.argument("RIG", "pluto, keysight, rs, or a pair such as pluto+rs.")],
+    rig: Annotated[
+        str,
+        o.argument(
+            "RIG",
+            "pluto, keysight, exa, rs, or a pair such as pluto+rs. Any of -impaired, -dirty, "
+            "-vxi11 and -hislip may follow.",
+        ),
+    ],
     out: Annotated[
         Path | None, o.option("FILE", "The bench file to write. Default: emulated-RIG.toml.")
     ] = None,

@@ -24,11 +24,11 @@ COMMANDS = {
     "through": "Measure a rig's own ACLR and EVM floor, with a cable in place of the device.",
 }
 _TABLES = {
-    "run": ("sweep", "costs"),
+    "run": ("sweep", "costs", "target_bounds"),
     "papr": ("papr",),
-    "aclr": ("aclr", "levels"),
+    "aclr": ("aclr", "bounds", "levels"),
     "ber": ("ber", "levels"),
-    "sweep": ("sweep_points", "sweep", "costs"),
+    "sweep": ("sweep_points", "sweep_bounds", "sweep", "costs", "target_bounds"),
     "through": ("aclr", "levels"),
 }
 

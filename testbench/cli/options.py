@@ -80,7 +80,9 @@ Scheduler = Annotated[str | None, option("ADDRESS", "Simulate on this Dask clust
 Emulate = Annotated[
     str | None,
     option(
-        "RIG", "Measure --amplifier through the drivers and emulators of pluto, keysight or rs."
+        "RIG",
+        "Measure --amplifier through emulated instruments: pluto, keysight, exa or rs. Add "
+        "-impaired for a real rig's faults.",
     ),
 ]
 Arm = Annotated[bool, flag("--arm", "Let real instruments transmit, without asking.")]

@@ -163,7 +163,8 @@ def _is_real(bench: Bench) -> bool:
 def _site(settings: Settings, amplifier: Amplifier) -> Site:
     if not isinstance(amplifier, HardwareAmplifier):
         return Site()
-    from testbench.lab.floor import Floor
     from testbench.runs.rig_site import RigSite
 
-    return RigSite(settings, "run", lambda armed, log: nullcontext(amplifier), Floor)
+    return RigSite(
+        settings, "run", lambda armed, log: nullcontext(amplifier), lambda: amplifier.floor
+    )

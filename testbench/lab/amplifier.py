@@ -13,6 +13,7 @@ from instruments.interlock import Interlock, beyond
 from instruments.limits import Limits, Plan
 from instruments.waveform import Array, Waveform
 from testbench.lab.compression import BuriedError, CompressionWatch
+from testbench.lab.floor import Floor
 from testbench.lab.periods import record_period
 from testbench.lab.ranging import Ranger, record_length
 from testbench.ofdm.system import CHANNEL_WIDTH, MAX_OVERSAMPLING
@@ -87,6 +88,8 @@ class HardwareAmplifier:
             backoff_db = saturation_input_dbm - drive_dbm
         self.drive_dbm = drive_dbm
         self.on_capture = on_capture
+        self.floor = Floor()
+        """The rig's own, where it is known. A comparison bounds its figures by it."""
         self._backoff_db = backoff_db
         self._saturation_dbm = saturation_input_dbm
         self._oversampling = oversampling

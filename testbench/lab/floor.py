@@ -1,5 +1,6 @@
-"""A rig's own ACLR and EVM floor."""
+"""A rig's own ACLR and EVM floor, and the bounds that it puts on a device's figures."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,8 +13,12 @@ from testbench.roles.amplifiers import LinearAmplifier
 from testbench.roles.bench import Bench
 from testbench.roles.transmitters import UwOfdmTransmitter
 
+Bounds = tuple[float | None, float | None] | None
+"""Low and high, in dB. An end is None if the device may have no error at all."""
+
 MARGIN_DB = 10.0
 _MOST_THROUGH_GAIN_DB = 8.0  # an uncalibrated Pluto may be several dB out
+_TWIN_BACKOFF_DB = 14.0  # as through a cable, the analyzer sees less than it will from the device
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,7 @@ class Floor:
         from testbench.lab.rig import emulated_rig, open_hardware
 
         with (
-            emulated_rig(name, LinearAmplifier()) as twin,
+            emulated_rig(name, LinearAmplifier(backoff_db=_TWIN_BACKOFF_DB)) as twin,
             open_hardware(twin.settings, oversampling=system.oversampling) as cable,
         ):
             found = measure_distortion(Bench(UwOfdmTransmitter(plain(system)), cable), blocks=32)
@@ -57,13 +62,51 @@ class Floor:
         return {f"floor_{key}": getattr(self, key) for key in ("aclr_db", "evm_db", "analyzer_dbm")}
 
     def near(self, output_dbm: float, aclr_db: float | None, evm_db: float | None) -> list[str]:
-        """Below the level at which it was measured, the floor may be noise, which worsens."""
-        margin_db = MARGIN_DB
-        if self.analyzer_dbm is not None:
-            margin_db += max(0.0, self.analyzer_dbm - (output_dbm - self.output_loss_db))
+        margin_db = MARGIN_DB + self._worsening_db(output_dbm)
         near = []
         if self.aclr_db and aclr_db is not None and aclr_db > self.aclr_db - margin_db:
             near.append("aclr")
         if self.evm_db and evm_db is not None and evm_db < self.evm_db + margin_db:
             near.append("evm")
         return near
+
+    def aclr_bounds(
+        self, aclr_db: float | None, output_dbm: float, compression_db: float | None = None
+    ) -> Bounds:
+        """Where the device's own ACLR lies. `compression_db` is the analyzer's, as an ACLR."""
+        if self.aclr_db is None or aclr_db is None:
+            return None
+        compression = None if compression_db is None else -compression_db
+        best, worst = self._bounds(-aclr_db, -self.aclr_db, output_dbm, compression)
+        return -worst, None if best is None else -best
+
+    def evm_bounds(
+        self, evm_db: float | None, output_dbm: float, compression_db: float | None = None
+    ) -> Bounds:
+        if self.evm_db is None or evm_db is None:
+            return None
+        return self._bounds(evm_db, self.evm_db, output_dbm, compression_db)
+
+    def _bounds(
+        self, error_db: float, floor_db: float, output_dbm: float, compression_db: float | None
+    ) -> tuple[float | None, float]:
+        """The least and the most that an error can be without the rig's.
+
+        The rig's distortion may be in phase with the device's or against it, so amplitudes add and
+        subtract. Its in-band error also scales what the device makes, by up to twice its size.
+        """
+        error = _amplitude(error_db)
+        doubt = _amplitude(floor_db + self._worsening_db(output_dbm)) + _amplitude(compression_db)
+        doubt += 2 * error * _amplitude(self.evm_db)
+        least_db = 20 * math.log10(error - doubt) if error > doubt else None
+        return least_db, 20 * math.log10(error + doubt)
+
+    def _worsening_db(self, output_dbm: float) -> float:
+        """Below the level at which it was measured, the floor may be noise, which worsens."""
+        if self.analyzer_dbm is None:
+            return 0.0
+        return max(0.0, self.analyzer_dbm - (output_dbm - self.output_loss_db))
+
+
+def _amplitude(level_db: float | None) -> float:
+    return 0.0 if level_db is None else 10 ** (level_db / 20)

@@ -21,6 +21,7 @@ from instruments.interlock import RfUnconfirmedError
 from instruments.limits import Limits
 from instruments.waveform import Waveform
 from testbench.lab.amplifier import HardwareAmplifier, OnCapture
+from testbench.lab.floor import Floor
 from testbench.lab.rig_settings import AnalyzerSettings, HardwareSettings, SourceSettings
 from testbench.roles.amplifiers import amplify_as_scaled, backoff_of
 from testbench.roles.interfaces import Amplifier
@@ -95,6 +96,7 @@ def open_hardware(
             oversampling=oversampling,
             on_capture=on_capture,
         )
+        amplifier.floor = Floor.stated(settings)
         with closing(amplifier):
             yield amplifier
 
@@ -116,7 +118,7 @@ class EmulatedRig(Emulators):
 def emulated_rig(
     rig: str, device: Amplifier, *, seed: int = 0, timeout_s: float = 30.0
 ) -> Iterator[EmulatedRig]:
-    """Serve "pluto", "keysight", "rs" or a pair such as "pluto+rs", around a simulated device.
+    """Serve a rig such as "pluto", "pluto+rs" or "exa-impaired", around a simulated device.
 
     The settings drive the device at its own `backoff_db`, as direct simulation would.
     """

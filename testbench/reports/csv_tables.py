@@ -30,9 +30,12 @@ def _flatten(row: Row, prefix: str = "") -> Iterator[tuple[str, Any]]:
         name = prefix + key
         if isinstance(value, dict):
             yield from _flatten(value, f"{name}_")
-        elif "_interval" in name:
+        elif "_interval" in name or "_bounds_" in name:
             for end, bound in zip(("_low", "_high"), value or (None, None), strict=True):
-                yield name.replace("_interval", end), _cell(bound)
+                yield (
+                    name.replace("_interval", end).replace("_bounds", f"_bound{end}"),
+                    _cell(bound),
+                )
         elif key != "points":
             yield name, _cell(" ".join(value) if isinstance(value, list) else value)
 

@@ -1,9 +1,10 @@
 """A run's results as tables to read."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
-from testbench.reports.wording import MISSING, Table, decibel, rate
+from testbench.reports.wording import MISSING, Table, between, decibel, rate
 from testbench.runs.answer import TARGET_NAMES, targets
 from testbench.runs.results import (
     AclrRow,
@@ -44,6 +45,7 @@ def tables(results: Results) -> dict[str, Table]:
         found["aclr"] = _aclr(results)
         if _first(results.aclr).reading("input_dbm") is not None:
             found["levels"] = _levels(results)
+    found |= _bounds(results)
     if results.ber:
         found["ber"], found["ber_points"] = _ber(results), _ber_points(results)
     if results.limits:
@@ -231,6 +233,34 @@ def _aclr(results: Results) -> Table:
     return _table(
         f"At the amplifier's output, {drive(results)}", rows, columns | _optional(rows), caption
     )
+
+
+def _bounds(results: Results) -> dict[str, Table]:
+    """What a rig's floor, where it is known, leaves of each figure."""
+
+    def columns(**titles: str) -> Columns:
+        return {f"{title} (dB)": partial(cell, name) for name, title in titles.items()}
+
+    def cell(name: str, row: Record) -> str:
+        return between(row.reading(f"{name}_bounds_db"))
+
+    found, evm = {}, evm_name(results)
+    caption = "The rig's distortion may add to the device's in amplitude, with either sign."
+    if any(row.aclr_bounds_db or row.evm_bounds_db for row in results.aclr.values()):
+        sides = columns(aclr_lower="ACLR lower", aclr_upper="ACLR upper", evm=evm)
+        title = f"The device alone, within the rig's floor, at {drive(results)}"
+        found["bounds"] = _table(title, results.aclr.values(), sides, caption)
+    rows = results.sweep.values()
+    if any(row.aclr_at_target_bounds_db or row.evm_at_target_bounds_db for row in rows):
+        title = "The device alone, within the rig's floor, at that drive"
+        both = columns(aclr_at_target="ACLR", evm_at_target=evm)
+        found["target_bounds"] = _table(title, rows, both, caption)
+    if any(point.aclr_bounds_db for row in rows for point in row.points):
+        cells = {row.scheme: [cell("aclr", point) for point in row.points] for row in rows}
+        steps = [point.backoff_db for point in _first(results.sweep).points]
+        title = "ACLR (dB) of the device alone, within the rig's floor"
+        found["sweep_bounds"] = _grid(title, "Back-off (dB)", cells, steps, caption)
+    return found
 
 
 def _levels(results: Results) -> Table:

@@ -1,5 +1,6 @@
 """Figures as text, and the small tables that the terminal and the report share."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -32,6 +33,18 @@ def decibel(value: float | None, interval: Sequence[float] | None = None, sign: 
         return MISSING
     half = (interval[1] - interval[0]) / 2 if interval else 0
     return f"{value:{sign}.2f}" + (f" ±{max(half, 0.01):.2f}" if half else "")
+
+
+def between(bounds: tuple[float | None, float | None] | None) -> str:
+    """Rounded outward, so that they still hold."""
+    low, high = bounds or (None, None)
+    ends = (
+        "" if low is None else f"{math.floor(10 * low) / 10:.1f}",
+        "" if high is None else f"{math.ceil(10 * high) / 10:.1f}",
+    )
+    if all(ends):
+        return " to ".join(ends)
+    return f"≥ {ends[0]}" if ends[0] else f"≤ {ends[1]}" if ends[1] else MISSING
 
 
 def rate(value: float, digits: int = 1) -> str:

@@ -19,6 +19,8 @@ CURVE_COLUMNS = {
 }
 
 Interval = tuple[float, float] | None
+Bounds = tuple[float | None, float | None] | None
+"""Where a rig's floor leaves the device's own figure. An end that is None is open."""
 
 
 class Record(BaseModel):
@@ -68,6 +70,15 @@ class Figures(Record):
     output_power_unit: str
     notes: list[str]
     near_floor: list[str] = []
+    aclr_lower_bounds_db: Bounds = None
+    aclr_upper_bounds_db: Bounds = None
+    evm_bounds_db: Bounds = None
+
+    @property
+    def aclr_bounds_db(self) -> Bounds:
+        """Of the worse side."""
+        lower = self.aclr_db == self.aclr_lower_db
+        return self.aclr_lower_bounds_db if lower else self.aclr_upper_bounds_db
 
     @property
     def aclr_db(self) -> float | None:
@@ -138,6 +149,8 @@ class SweepRow(SchemeRow):
     notes: list[str]
     points: list[SweepStep]
     near_floor: list[str] = []
+    aclr_at_target_bounds_db: Bounds = None
+    evm_at_target_bounds_db: Bounds = None
 
 
 class Verdict(Record):
