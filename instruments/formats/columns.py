@@ -110,7 +110,7 @@ class Table:
 
     def following(self) -> "Table | None":
         """The next table, which has this one's names unless it has its own."""
-        other = find_table(self.lines, self.end)
+        other = find_table(self.lines, self.end, self.numeric)
         if other and other.numeric == self.numeric and not any(other.names):
             return replace(other, names=self.names)
         return other
@@ -129,8 +129,11 @@ def read_table(path: Path) -> tuple[list[str], Array]:
         raise InputError(f"{path}: {error}") from error
 
 
-def find_table(lines: Sequence[str], begin: int = 0) -> Table | None:
-    """The first long run of rows that have two or more numbers, in the same columns."""
+def find_table(lines: Sequence[str], begin: int = 0, like: tuple[int, ...] = ()) -> Table | None:
+    """The first long run of rows that have two or more numbers, in the same columns.
+
+    The search stops at a run that has them in the columns `like`.
+    """
     head = islice(table.filled(lines, begin), table.MAX_HEADER_LINES + 100)
     forms = ((index, *_form(line[: table.MAX_LINE_LENGTH])) for index, line in head)
     runs, weights = [], []
@@ -138,7 +141,7 @@ def find_table(lines: Sequence[str], begin: int = 0) -> Table | None:
         if len(numeric) > 1:
             runs.append(run := list(islice(group, 60)))
             weights.append(len(run) * len(numeric) / sum(map(bool, run[0][3])))
-            if weights[-1] >= 30:
+            if weights[-1] >= 30 or (numeric == like and len(run) > 1):
                 break
     if not runs:
         return None

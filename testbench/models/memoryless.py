@@ -166,9 +166,12 @@ def _polynomial(drives_db: Array, logs: Array) -> tuple[Array, Array]:
     if logs.size >= 12:
         noise = 1.48 * float(np.median(np.abs(np.diff(logs, 4)))) / np.sqrt(70)
     shares = np.gradient(amplitudes)
+    weighted = chebyshev.chebvander(2 * grid - 1, MAX_ORDER) * np.exp(-real)[:, None]
+    basis, triangle = np.linalg.qr(weighted)  # whose leading parts serve every lower order
+    projections = basis.T @ np.exp(1j * imag)
 
     def fitted(order: int) -> tuple[Array, Array]:
-        terms = chebyshev.chebfit(2 * grid - 1, np.exp(real + 1j * imag), order, w=np.exp(-real))
+        terms = np.linalg.solve(triangle[: order + 1, : order + 1], projections[: order + 1])
         return terms, np.log(chebyshev.chebval(2 * amplitudes - 1, terms) / np.exp(logs))
 
     for order in range(1, MAX_ORDER - _SPARE_ORDERS + 1):

@@ -1,7 +1,10 @@
+import random
+
 import numpy as np
 import pytest
 
 from instruments.errors import InputError
+from instruments.formats.reading import read_contents
 from instruments.formats.sweeps import Sweep
 from instruments.waveform import Waveform
 from testbench.models.memoryless import NO_MEMORY, NO_PHASE, fit_sweep, pick_sweep
@@ -73,3 +76,27 @@ def test_picking_a_curve():
             pick_sweep(sweeps, frequency_hz, None)
     with pytest.raises(InputError, match="from 1 to 2"):
         pick_sweep(sweeps, 2.45e9, 3)
+
+
+@pytest.mark.parametrize(
+    "heading", ["f (GHz),Pin (dBm),Pout (W),Phase", "At 2 GHz\nVd,Pin,Gain,S21(deg)"]
+)
+def test_a_damaged_sweep_gives_a_model_or_a_message(tmp_path, heading):
+    rows = "".join(
+        f"2,{p},{10 ** (p / 10) / (1 + 10 ** (p / 10)):.4f},{p}\n" for p in range(-18, 9, 3)
+    )
+    rng, path, outcomes = random.Random(heading), tmp_path / "a.csv", set()
+    pieces = ["", ",", "\n", "-", "0", "9" * 30, "1e999", "nan", '"', "x", ";", "\nPin,Pout\n", "."]
+    for _ in range(150):
+        text = list(f"{heading}\n{rows}")
+        for _ in range(rng.randint(1, 3)):
+            text[rng.randrange(len(text))] = rng.choice(pieces)
+        path.write_text("".join(text), encoding="utf-8")
+        try:
+            if isinstance(sweeps := read_contents(path, None), list):
+                done = fit_sweep(pick_sweep(sweeps, 2e9, None)[0])
+                assert np.isfinite([done.gain_db, done.saturation_dbm, done.error_db]).all()
+                outcomes.add("model")
+        except InputError:
+            outcomes.add("message")
+    assert outcomes == {"model", "message"}
