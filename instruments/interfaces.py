@@ -144,6 +144,8 @@ class Capture(Waveform):
     """A record in sqrt(mW) at the analyzer's connector, at the rate that was really used."""
 
     overloaded: bool = False
+    range_dbm: float | None = None
+    """The range that was really used, where coarse steps may put it well above the tuning's."""
 
 
 @dataclass(frozen=True, eq=False)

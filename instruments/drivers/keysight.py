@@ -211,7 +211,8 @@ class KeysightAnalyzer(SignalAnalyzer):
         volts = self._floats(":FETC:WAV0?", 2 * int(count), 2 * int(count))
         # The interval comes in single precision, which would show as a clock offset.
         rate_hz = nominal_hz if abs(interval_s * nominal_hz - 1) < 2e-7 else 1 / interval_s
-        capture = Capture(volts.view(np.complex64) / _PEAK_VOLTS_AT_0_DBM, rate_hz, overloaded)
+        heard = volts.view(np.complex64) / _PEAK_VOLTS_AT_0_DBM
+        capture = Capture(heard, rate_hz, overloaded, self._known["range"])
         if not abs(10 * math.log10(capture.mean_power + 1e-30) - mean_dbm) <= 0.5:
             raise self._fault(
                 f"measured {mean_dbm:.2f} dBm, which its samples do not add up to. Check that its "
@@ -265,8 +266,7 @@ class KeysightAnalyzer(SignalAnalyzer):
         self._set(":FREQ:CENT", tuning.frequency_hz, 1.0)
         least_db, most_db = _ATTENUATION_DB
         wanted_db = min(max(2 * math.ceil((tuning.range_dbm - _MIXER_DBM) / 2), least_db), most_db)
-        if not self._known.get("coarse"):
-            if self._set(":POW:ATT", wanted_db, 9.0) >= wanted_db:
-                return
-            self._known["coarse"] = True
-        self._set(":POW:ATT", 10 * math.ceil(wanted_db / 10))
+        coarse = self._known.get("coarse")
+        if coarse or (actual_db := self._set(":POW:ATT", wanted_db, 9.0)) < wanted_db:
+            actual_db, coarse = self._set(":POW:ATT", 10 * math.ceil(wanted_db / 10)), True
+        self._known |= {"coarse": coarse, "range": _MIXER_DBM + actual_db}

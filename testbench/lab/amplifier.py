@@ -56,6 +56,7 @@ class _Record:
     notes: tuple[str, ...]
     plan: Plan
     spare_db: float
+    fill_db: float
 
 
 class HardwareAmplifier:
@@ -213,7 +214,9 @@ class HardwareAmplifier:
             ranger.forget_gain()
             raise
         spare_db = self._analyzer.capabilities(waveform.rate_hz).range_dbm - ranger.range_dbm
-        return _Record(found.raw, found.samples, found.alignment, found.notes, plans[-1], spare_db)
+        fill_db = 10 * math.log10(found.raw.mean_power / loss**2) - ranger.range_dbm + extra_db
+        period = found.raw, found.samples, found.alignment, found.notes
+        return _Record(*period, plans[-1], spare_db, fill_db)
 
     def cross_check(self, waveform: Waveform) -> CrossCheck | None:
         """The analyzer's own ACLR and swept trace, or None if it has none, as a Pluto has not."""

@@ -34,7 +34,7 @@ _EVIDENCE = 25.0
 _NEGLIGIBLE = 10 ** (-80 / 10)
 _TOLERATED = 10 ** (0.2 / 20) - 1
 _CLEAN_HOLDS_FOR_DB = 6.0
-_SAME_DRIVE_DB = 3.0
+_SAME_LEVEL_DB = 3.0
 _SAME_ACLR_DB = 6.0
 
 
@@ -51,6 +51,10 @@ class Recorded(Protocol):
     def spare_db(self) -> float:
         """How much higher the analyzer's range could have been."""
 
+    @property
+    def fill_db(self) -> float:
+        """The mean power over the range, leaving out any extra attenuation."""
+
 
 R = TypeVar("R", bound=Recorded)
 
@@ -60,6 +64,7 @@ class Verdict:
     """What a check found. The rest are relative to the main channel."""
 
     drive_dbm: float
+    fill_db: float
     leakage: float
     """Amplitude in the worse adjacent channel."""
     extra_db: float = 0.0
@@ -71,11 +76,13 @@ class Verdict:
     """The power in one channel that `extra_db` adds."""
     checked: bool = True
 
-    def covers(self, drive_dbm: float, leakage: float) -> bool:
+    def covers(self, other: "Verdict") -> bool:
+        """Whether it holds for the conditions of one that has yet to be reached."""
+        harder_db, fuller_db = other.drive_dbm - self.drive_dbm, other.fill_db - self.fill_db
         if self.checked and not self.adjacent:
-            return drive_dbm <= self.drive_dbm + _CLEAN_HOLDS_FOR_DB
-        same_aclr = abs(20 * math.log10(leakage / self.leakage)) <= _SAME_ACLR_DB
-        return same_aclr and abs(drive_dbm - self.drive_dbm) <= _SAME_DRIVE_DB
+            return harder_db <= _CLEAN_HOLDS_FOR_DB and fuller_db <= _SAME_LEVEL_DB
+        same_aclr = abs(20 * math.log10(other.leakage / self.leakage)) <= _SAME_ACLR_DB
+        return same_aclr and max(abs(harder_db), abs(fuller_db)) <= _SAME_LEVEL_DB
 
 
 @dataclass(eq=False)
@@ -96,11 +103,11 @@ class CompressionWatch:
         """
         record = take(self.extra_db)
         masks = _masks(record.period.size, *channels)
-        leakage = _leakage(record.period, masks)
-        verdict = next((v for v in self._verdicts if v.covers(drive_dbm, leakage)), None)
+        present = Verdict(drive_dbm, record.fill_db, _leakage(record.period, masks))
+        verdict = next((known for known in self._verdicts if known.covers(present)), None)
         if verdict is None:
             first = take(0.0) if self.extra_db else record
-            record, verdict = _check(take, first, Verdict(drive_dbm, leakage), masks)
+            record, verdict = _check(take, first, present, masks)
             self._verdicts.append(verdict)
         elif verdict.extra_db != self.extra_db:
             record = take(verdict.extra_db)

@@ -88,6 +88,8 @@ class Ranger:
         recorder = self._recorder(waveform, periods)
         capture, plan = self.measure(waveform, input_dbm, bandwidth_hz, recorder)
         self._check_peak(capture, plan)
+        if capture.range_dbm is not None:
+            self.range_dbm = capture.range_dbm
         return capture, plan
 
     def _check_peak(self, capture: Capture, plan: Plan) -> float:

@@ -1,11 +1,15 @@
 import math
+import re
 import signal
 import sys
 
+import numpy as np
 import pytest
 
 from instruments.drivers.pluto import PlutoSource
 from instruments.drivers.pluto_link import libiio_problem
+from instruments.drivers.pluto_state import filter_file
+from instruments.emulators.pluto_context import TX_LO
 from instruments.errors import InputError, InstrumentError
 from instruments.interfaces import Tuning
 from instruments.waveform import Waveform
@@ -112,3 +116,34 @@ def test_a_missing_library_gives_the_remedy(monkeypatch, emulators):
     assert "libiio" in libiio_problem()
     with pytest.raises(InputError, match="To get it"):
         PlutoSource(f"ip:127.0.0.1:{port}").identify()
+
+
+@pytest.mark.parametrize("rate_hz", [1e6, 20e6, 30e6, 50e6, 61.44e6])
+def test_our_filter_is_flat_and_as_strong_as_pyadi_iios(wired, rate_hz):
+    """So a calibration_db that was measured with theirs still holds."""
+    bench, files = wired("pluto"), [filter_file(rate_hz)]
+    bench.served.source.radio._load_fir = lambda text, load=bench.served.source.radio._load_fir: (
+        files.append(text) or load(text)
+    )
+    bench.source.identify()
+    bench.source._link._radio.sample_rate = int(rate_hz)
+    ours, theirs = (np.array(re.findall(r"^(-?\d+),", text, re.M), float) for text in files)
+    assert files[0].split("\n")[:2] == files[1].split("\n")[:2]
+    assert ours.size == theirs.size - 16 and np.abs(ours).max() < 32768
+    band = np.linspace(0, 0.45, 50) / int(files[0].split()[5])
+    response = np.abs(np.exp(2j * np.pi * np.outer(band, np.arange(ours.size))) @ ours)
+    assert 20 * np.log10(response / theirs.sum()) == pytest.approx(0, abs=0.12)
+
+
+def test_it_calibrates_at_the_frequency_in_use(wired, tones):
+    bench = wired("pluto")
+    for frequency_hz in (2.4e9, 2.42e9):
+        with bench.interlock.transmit(tones({8: 1}), frequency_hz, -20):
+            assert bench.served.source.radio.calibrated_at_hz == frequency_hz
+
+
+def test_an_analyzer_powers_its_transmitter_down_and_says_how_to_wake_it(wired, tones):
+    bench = wired("rs+pluto", analyzer={"tx_terminated": True})
+    bench.record(tones({8: 1}))
+    assert bench.served.analyzer.radio.number(*TX_LO, "powerdown") == 1
+    assert "altvoltage1 powerdown 0" in bench.analyzer.notes()[-1]

@@ -7,6 +7,7 @@ import pytest
 
 from instruments.drivers import visa
 from instruments.drivers.keysight import KeysightGenerator
+from instruments.emulators.scpi_values import Rejected
 from instruments.errors import InputError, InstrumentError
 from instruments.exchange_log import ExchangeLog
 from instruments.interfaces import Tuning
@@ -226,3 +227,49 @@ def test_a_full_disk_does_not_stop_rf_going_off(wired, tones, tmp_path, monkeypa
         monkeypatch.setattr(log._file, "write", full)
     assert not bench.path.rf_on
     assert "log stops here" in caplog.text
+
+
+@pytest.mark.parametrize(("range_dbm", "step_db"), [(-30, 10), (1, 20), (4, 20), (9, 20), (45, 50)])
+def test_a_coarse_attenuator_takes_the_step_above(wired, tones, range_dbm, step_db):
+    bench = wired("exa")
+    for _ in range(2):
+        assert dbm(bench.record(tones({8: 1}), -10, range_dbm)) == pytest.approx(-10, abs=0.05)
+        assert bench.served.analyzer.values["attenuation"] == step_db
+
+
+def test_the_error_queues_word_of_an_overload_and_of_its_end_is_no_fault(wired, tones):
+    bench, log = wired("keysight"), []
+    queue = bench.served.analyzer.queue
+    bench.served.analyzer.queue = lambda code: log.append(code) or queue(code)
+    flags = [bench.record(tones({8: 1}), 5, range_dbm).overloaded for range_dbm in (-10, 10)]
+    assert flags == [True, False] and log == [780, 1780]
+
+
+def test_the_if_filter_is_flat_although_choosing_the_measurement_makes_it_gaussian(wired, tones):
+    assert dbm(wired("keysight").record(tones({350: 1}))) == pytest.approx(-20, abs=0.02)
+
+
+def test_a_missing_option_costs_no_timeout_and_is_asked_for_once(wired, tones):
+    bench = wired("rs")
+    bench.served.source.lacks |= {"dpd", "other route"}
+    bench.faults.watch()
+    for line in (8, 9):
+        bench.record(tones({line: 1}))
+    assert sum("DPD" in message.text for message in bench.faults.messages) == 2  # all, then alone
+
+
+def test_a_failed_query_is_not_taken_for_a_missing_option(wired, tones):
+    bench = wired("rs")
+    bench.served.source.leave("correction")
+    bench.served.source.lacks.add("dpd")
+    dispatch = bench.served.source._dispatch
+
+    def failing(header, arguments):
+        if "CORR:STAT" in header:
+            raise Rejected(-240)
+        return dispatch(header, arguments)
+
+    bench.served.source._dispatch = failing
+    with pytest.raises(InstrumentError, match=r"user correction.*-240"):
+        bench.record(tones({8: 1}))
+    assert bench.path.greatest_device_dbm == -math.inf

@@ -162,7 +162,7 @@ def test_no_argument_crashes_an_emulator(all_four, argument, payload):
         assert emulator.execute(Request("*CLS;*OPC?"), None, short=False).data == b"1\n"
 
 
-@pytest.mark.parametrize("rig", ["", "tektronix", "rs+", "rs+rs+rs"])
+@pytest.mark.parametrize("rig", ["", "tektronix", "rs+", "rs+rs+rs", "rs-real", "rs-"])
 def test_an_unknown_rig_lists_the_known_ones(rig):
     with pytest.raises(InputError, match="pluto, keysight or rs"), serve(rig, RfPath(lambda w: w)):
         pass

@@ -127,3 +127,17 @@ def test_served_emulators_need_arming_like_real_instruments(cli, start):
     assert "RF was left off" in server.communicate()[1]
     Path("b.toml").write_text(bench, encoding="utf-8")
     assert cli(f"aclr b.toml {QUICK} --arm --out gone").status == cli("doctor b.toml").status == 3
+
+
+def test_an_impaired_rig_bounds_its_figures_in_rows_tables_and_report(cli):
+    Path("b.toml").write_text("[limits]\nmin_aclr_db = 39.5\n", encoding="utf-8")
+    line = "aclr b.toml --scheme none --blocks 64 --backoff 10"
+    [true] = cli(line, "--json").json["results"]
+    done = cli(line, "--emulate", "exa-impaired-hislip", "--out", "a", "--json")
+    [row] = done.json["results"]
+    for name in ("aclr_lower", "aclr_upper", "evm"):
+        low, high = row[f"{name}_bounds_db"]
+        assert low < true[f"{name}_db"] < high and f"{name}_bounds_db" not in true
+    assert "could reverse the verdict on min_aclr_db for none" in done.err
+    assert "The device alone" in Path("a/report.html").read_text(encoding="utf-8")
+    assert "evm_bound_high_db" in Path("a/aclr.csv").read_text(encoding="utf-8")

@@ -4,11 +4,14 @@ import pickle
 
 import numpy as np
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from instruments import own_emulators
 from instruments.errors import InputError, InstrumentError
 from instruments.waveform import Waveform
 from testbench.lab.amplifier import EXCESS_GAIN
+from testbench.lab.ranging import correlated_power
 from testbench.lab.rig import open_hardware
 from testbench.roles.amplifiers import LinearAmplifier, RappAmplifier
 
@@ -249,3 +252,43 @@ def test_the_simulated_devices_own_error_comes_through(noise):
         open_hardware(served.settings) as amplifier,
     ):
         amplifier.amplify(noise(rate_hz=80e6))
+
+
+@pytest.mark.parametrize(("rig", "damage_dbm"), [("rs+pluto", 2.5), ("rs", 30)])
+def test_an_analyzers_damage_level_binds_whatever_the_bench_says(
+    emulated_rig, noise, rig, damage_dbm
+):
+    bold = {"max_analyzer_input_dbm": 60.0, "output_loss_db": 0.0, "max_gain_db": damage_dbm + 25.0}
+    served = emulated_rig(rig)
+    with open_hardware(served.settings.model_copy(update=bold)) as amplifier:
+        assert amplifier.at_backoff(15).plan(noise()).allowed
+        with pytest.raises(InputError, match=f"own damage level of {damage_dbm:g} dBm"):
+            amplifier.amplify(noise())
+    assert served.path.greatest_device_dbm == -math.inf
+
+
+@pytest.mark.parametrize(("stated_db", "refused"), [(30.0, False), (25.0, True)])
+def test_a_weak_probes_noise_is_not_gain_but_gain_still_is(emulated_rig, noise, stated_db, refused):
+    served = emulated_rig("pluto", LinearAmplifier(backoff_db=10))
+    served.path.input_loss_db, served.path.output_loss_db = 20.0, 41.0
+    bench = {"input_loss_db": 20.0, "output_loss_db": 40.0, "max_device_input_dbm": -12.0}
+    believed = served.settings.model_copy(update=bench | {"max_gain_db": stated_db})
+    with open_hardware(believed) as amplifier:
+        if refused:
+            with pytest.raises(InputError, match=r"includes (3\.[89]|4\.[0-2]) dB of gain"):
+                amplifier.amplify(noise())
+            assert served.path.device_input_dbm < -80
+        else:
+            assert amplifier.amplify(noise()).readings["gain_db"] == pytest.approx(29, abs=0.1)
+
+
+@given(
+    st.floats(-100e3, 100e3), st.integers(0, 4095), st.sampled_from([256, 4096]), st.floats(-12, 20)
+)
+@settings(max_examples=12, suppress_health_check=list(HealthCheck))
+def test_correlation_finds_a_loops_power_under_noise(noise, offset_hz, delay, samples, snr_db):
+    sent, n = noise(samples), np.arange(8192)
+    hiss = np.random.default_rng(delay).standard_normal((n.size, 2)) @ [1, 1j] / np.sqrt(2)
+    heard = sent.stream.take(n + delay, mode="wrap") * np.exp(2j * np.pi * offset_hz / 20e6 * n)
+    capture = Waveform(heard * 10 ** (snr_db / 20) + hiss, 20e6)
+    assert db(correlated_power(sent, capture, 2.4e9)) == pytest.approx(snr_db, abs=0.8)
