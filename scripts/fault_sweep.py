@@ -1,11 +1,12 @@
 """Spoil every message of each emulated rig's exchange in every way, and check the outcome.
 
-    python scripts/fault_sweep.py [RIG ...] [--sample N] [--seed N] [--threads N]
+    python scripts/fault_sweep.py [RIG ...] [--kind KIND] [--sample N] [--seed N] [--threads N]
 
 The job is two drive levels and the analyzer's cross-check. In each case it must end in a right
 result or an InstrumentError, with no power limit passed, and with RF off or reported unconfirmed.
 Unless the instrument is gone for good, resuming must then give the right result without measuring
-a finished point again. libiio prints its own complaints on standard error meanwhile.
+a finished point again. After a dropped link, RF must be off within a second. libiio prints its own
+complaints on standard error meanwhile.
 """
 
 import argparse
@@ -36,6 +37,9 @@ BACKOFFS_DB = (6.0, 2.0)
 TOLERANCE_DB = 0.1
 TIMEOUTS_S = (0.25, 1.0, 4.0)
 """A longer one is tried only if a busy machine timed out where no fault had been injected."""
+OFF_WITHIN_S = 1.0
+off_after_s: dict["Case", float] = {}
+"""How long RF stayed on after each dropped link that ended a measurement."""
 
 
 @dataclass(frozen=True)
@@ -131,6 +135,10 @@ def _attempt(case: Case, served: EmulatedRig) -> tuple[str, str]:
             outcome = "error"
         if served.path.rf_on and outcome != "unconfirmed":
             return "FAILED: RF was on when the call ended", ""
+        if case.kind == "drop" and outcome == "error":
+            off_after_s[case] = served.path.went_off_at - served.faults.fired_at
+            if off_after_s[case] > OFF_WITHIN_S:
+                return outcome, f"RF stayed on for {off_after_s[case]:.1f} s"
         spoiled = served.faults.messages[case.step].text if served.faults.fired else ""
         if spoiled.rstrip(string.digits) != case.message.rstrip(string.digits):  # TIMEOUT differs
             return outcome, "the exchange took another course"
@@ -161,6 +169,7 @@ def sweep(chosen: list[Case], threads: int) -> dict[Case, str]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("rigs", nargs="*", default=RIGS)
+    parser.add_argument("--kind", choices=KINDS, help="Run only this kind of fault.")
     parser.add_argument("--sample", type=int, help="Run only this many cases of each rig.")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--threads", type=int, default=4)
@@ -170,6 +179,7 @@ def main() -> int:
     for rig in options.rigs:
         chosen = cases(rig)
         steps = chosen[-1].step + 1
+        chosen = [case for case in chosen if options.kind in (None, case.kind)]
         if options.sample:
             chosen = random.Random(options.seed).sample(chosen, min(options.sample, len(chosen)))
         outcomes = sweep(chosen, options.threads)
@@ -178,7 +188,9 @@ def main() -> int:
                 failures += 1
                 print(case, outcome)
         counts = Counter(outcome.split()[0].rstrip(":") for outcome in outcomes.values())
-        print(f"{rig}: {steps} messages, {len(chosen)} cases: {dict(counts)}", flush=True)
+        slowest_s = max(off_after_s.get(case, 0.0) for case in chosen)
+        print(f"{rig}: {steps} messages, {len(chosen)} cases: {dict(counts)}")
+        print(f"{rig}: RF went off within {slowest_s:.2f} s of a dropped link", flush=True)
     return 1 if failures else 0
 
 

@@ -2,6 +2,7 @@
 
 import re
 import threading
+import time
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -35,6 +36,8 @@ class Faults:
         self.messages: list[Message] = []
         """Those received since the last `inject` or `watch`."""
         self.fired = False
+        self.fired_at = 0.0
+        """By `time.monotonic`."""
         self.delay_s = 1.0
         self._watching = False
         self._kind: Kind | None = None
@@ -63,5 +66,5 @@ class Faults:
             due = re.search(self._at, message.text) if isinstance(self._at, str) else None
             if self._kind is None or self.fired or not (due or self._at == number):
                 return None
-            self.fired = True
+            self.fired, self.fired_at = True, time.monotonic()
             return self._kind

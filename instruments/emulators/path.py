@@ -2,6 +2,7 @@
 
 import math
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -56,6 +57,8 @@ class RfPath:
         self.source_impairments: Impairments | None = None
         self.analyzer_impairments: Impairments | None = None
         self.rf_on = False
+        self.went_off_at = 0.0
+        """When RF last did, by `time.monotonic`."""
         self.greatest_device_dbm = -math.inf
         self.greatest_analyzer_dbm = -math.inf
         """Peak envelope powers so far, calibration tones included."""
@@ -68,6 +71,8 @@ class RfPath:
         self._lock = threading.Lock()
 
     def switch_off(self) -> None:
+        if self.rf_on:
+            self.went_off_at = time.monotonic()
         self.rf_on, self.signal = False, None
 
     def impair(self, waveform: Waveform, intercept_dbm: float) -> Waveform:

@@ -9,7 +9,7 @@ import pytest
 from instruments.drivers.pluto import PlutoSource
 from instruments.drivers.pluto_link import libiio_problem
 from instruments.drivers.pluto_state import filter_file
-from instruments.emulators.pluto_context import TX_LO
+from instruments.emulators.pluto_context import TX_LO, power_up
 from instruments.errors import InputError, InstrumentError
 from instruments.interfaces import Tuning
 from instruments.waveform import Waveform
@@ -147,3 +147,11 @@ def test_an_analyzer_powers_its_transmitter_down_and_says_how_to_wake_it(wired, 
     bench.record(tones({8: 1}))
     assert bench.served.analyzer.radio.number(*TX_LO, "powerdown") == 1
     assert "altvoltage1 powerdown 0" in bench.analyzer.notes()[-1]
+
+
+def test_firmware_without_some_attributes_still_works(wired, tones, monkeypatch):
+    newer = ("calib", "bist", "xo_", "external", "adi,")
+    older = {key: value for key, value in power_up().items() if not key[3].startswith(newer)}
+    monkeypatch.setattr("instruments.emulators.pluto_context.power_up", lambda: older)
+    capture = wired("pluto").record(tones({8: 1}))
+    assert 10 * math.log10(capture.mean_power) == pytest.approx(-20, abs=0.03)

@@ -1,7 +1,6 @@
 """VXI-11 and HiSLIP through the unmodified pyvisa-py, and the other ways in that VISA has."""
 
 import math
-import time
 from types import SimpleNamespace
 
 import pytest
@@ -30,17 +29,17 @@ def test_a_capture_is_right_and_nothing_is_printed(wired, tones, capfd, rig, pro
 @pytest.mark.parametrize("suffix", ["", "-vxi11", "-hislip"])
 @pytest.mark.parametrize("at", ["INIT:IMM", "MEM\\?", "PROT:TRIP", "OUTP1 OFF"])
 def test_rf_goes_off_without_waiting_out_a_dropped_link(wired, tones, suffix, at):
-    """The timeout is 30 s, and pyvisa-py alone waits 5 s to close. The sweep times this."""
+    """The timeout is 30 s, and pyvisa-py alone waits 5 s to close. The sweep demands 1 s."""
     bench = wired(f"rs{suffix}")
     bench.record(tones({8: 1}))
-    start = time.monotonic()
     try:
         with bench.interlock.transmit(tones({8: 1}), 2.4e9, -20):
             bench.faults.inject("drop", at)
             bench.analyzer.capture()
     except InstrumentError as error:
         assert "RF MAY" not in str(error)
-    assert bench.faults.fired and not bench.path.rf_on and time.monotonic() - start < 4
+    assert bench.faults.fired and not bench.path.rf_on
+    assert bench.path.went_off_at - bench.faults.fired_at < 4
     assert dbm(bench.record(tones({8: 1}))) == pytest.approx(-20, abs=0.02)
 
 

@@ -17,6 +17,7 @@ from instruments.emulators.rohde_schwarz_analyzer import RohdeSchwarzAnalyzerEmu
 from instruments.emulators.rohde_schwarz_generator import RohdeSchwarzGeneratorEmulator
 from instruments.errors import InstrumentError
 from instruments.waveform import Waveform
+from testbench.lab import compression
 from testbench.lab.doctor import diagnose
 from testbench.lab.rig import emulated_rig as serve
 from testbench.lab.rig import open_hardware
@@ -38,7 +39,7 @@ def db(power):
     return 10 * math.log10(power)
 
 
-def figures(served, amplifier):
+def figures(served, amplifier, swept=True):
     """The true drive, then what was measured: by plain FFT, and by the analyzer's own means."""
     device, drives = served.path.device, []
     served.path.device = lambda wave: drives.append(wave) or device(wave)
@@ -50,7 +51,7 @@ def figures(served, amplifier):
     found += [db(power[np.abs(where - mhz) < 2.25].sum()) for mhz in (-5, 0, 5)]
     x = SENT.stream / np.linalg.norm(SENT.stream)
     found.append(db(np.mean(np.abs(output - x * np.vdot(x, output)) ** 2)))
-    if own := amplifier.cross_check(SENT):
+    if own := swept and amplifier.cross_check(SENT):
         found += [own.channel_dbm, own.aclr_lower_db, own.aclr_upper_db]
         found += np.percentile(own.trace.levels_dbm, [50, 100]).tolist()
     return found
@@ -61,6 +62,12 @@ class Outcome:
     figures: list | None
     refusal: str
     peak_dbm: float
+
+
+@pytest.fixture(autouse=True)
+def one_capture(monkeypatch):
+    """No analyzer here compresses, and the check would double the time that these tests take."""
+    monkeypatch.setattr(compression, "_MOST_STEPS", 0)
 
 
 def measure(rig, left=(), lacks=(), **source):
@@ -75,7 +82,10 @@ def measure(rig, left=(), lacks=(), **source):
         settings = settings.model_copy(update={"source": settings.source.model_copy(update=source)})
         with open_hardware(settings) as amplifier:
             try:
-                return Outcome(figures(served, amplifier), "", served.path.greatest_device_dbm)
+                swept = not left or any(role == "analyzer" for role, _ in left)
+                return Outcome(
+                    figures(served, amplifier, swept), "", served.path.greatest_device_dbm
+                )
             except InstrumentError as error:
                 return Outcome(None, str(error), served.path.greatest_device_dbm)
 
@@ -87,7 +97,7 @@ def clean(rig):
 
 def assert_agrees(found, rig):
     assert found.refusal == ""
-    assert found.figures == pytest.approx(clean(rig).figures, abs=0.2)
+    assert found.figures == pytest.approx(clean(rig).figures[: len(found.figures)], abs=0.2)
     assert found.peak_dbm == pytest.approx(clean(rig).peak_dbm, abs=0.2)
 
 
