@@ -13,12 +13,11 @@ from testbench.design.leakage import LeakageLimit
 from testbench.design.papr_objective import PaprObjective
 from testbench.design.stored import Design
 from testbench.design.summary import compare
-from testbench.kernels.randomness import MAX_SEED
 from testbench.measurements.runner import single_threaded
 from testbench.ofdm.block_format import Shaping
 from testbench.ofdm.generators import Generator, prp
 from testbench.ofdm.system import System
-from testbench.ranges import require_whole
+from testbench.ranges import MAX_SEED, require_whole
 from testbench.roles.amplifiers import RappAmplifier
 from testbench.roles.interfaces import Amplifier
 from testbench.roles.transmitters import UwOfdmTransmitter

@@ -14,14 +14,14 @@ from instruments.formats.names import FilePath
 from instruments.storage import refuse_existing
 from instruments.waveform import Waveform
 from testbench.exports.companion import companion_path, describe, max_blocks, write_companion
-from testbench.kernels.randomness import MAX_SEED, random_bits
+from testbench.kernels.randomness import random_bits
 from testbench.measurements.distortion import measure_distortion
 from testbench.measurements.readying import ready
 from testbench.ofdm.block_format import BlockFormat
 from testbench.ofdm.generators import Generator
 from testbench.ofdm.reference_frame import Reference
 from testbench.ofdm.system import CHANNEL_WIDTH, System
-from testbench.ranges import require_between, require_whole
+from testbench.ranges import MAX_SEED, require_between, require_whole
 from testbench.roles.amplifiers import backoff_of
 from testbench.roles.bench import Bench
 from testbench.roles.fitted import FittedAmplifier

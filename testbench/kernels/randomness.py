@@ -12,8 +12,6 @@ from testbench.kernels.lanes import aligned
 _PIECE = 512
 _ROOT_HALF = int(np.float32(0.5**0.5).view(np.int32))
 
-MAX_SEED = 2**63 - 1
-
 
 def fixed_bytes(label: str, count: int) -> Array:
     """`count` bytes that depend on `label` alone."""

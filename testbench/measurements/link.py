@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
+from scipy import special
 
 from testbench.measurements.ber import BerJob, BerPoint, Method, prepared
 from testbench.measurements.frames import Frame
@@ -71,13 +72,18 @@ def required_ebn0(
 
 
 def _crossing(points: Sequence[BerPoint], ber: float) -> Estimate:
-    """Where the line between two points, in log BER, first falls to `ber`."""
+    """Where the line between two points first falls to `ber`."""
     for above, below in pairwise(points):
         if above.ber > ber >= below.ber:
-            logs = np.log([above.ber, below.ber or min(below.ber_high, ber) / 2])
-            slope = float(logs[0] - logs[1]) / (below.ebn0_db - above.ebn0_db)
-            value = above.ebn0_db + float(logs[0] - math.log(ber)) / slope
-            doubts = (math.log(p.ber_high / p.ber) for p in (above, below) if p.ber)
-            half_db = float(np.mean(list(doubts))) / slope
+            low, high = _straight(above.ber), _straight(below.ber or min(below.ber_high, ber) / 2)
+            slope = (high - low) / (below.ebn0_db - above.ebn0_db)
+            value = above.ebn0_db + (_straight(ber) - low) / slope
+            doubts = [_straight(p.ber) - _straight(p.ber_high) for p in (above, below) if p.ber]
+            half_db = float(np.mean(doubts)) / slope
             return Estimate(value, value - half_db, value + half_db)
     return Estimate(None)
+
+
+def _straight(ber: float) -> float:
+    """The Q-function's argument in dB, which on a BER curve is nearly a straight line."""
+    return 20 * math.log10(-special.ndtri(min(ber, 0.45)))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+from instruments.errors import InputError
 from testbench import ranges
 from testbench.measurements.band import Band, MaskLike
 from testbench.measurements.chain import Conditions
@@ -19,10 +20,6 @@ from testbench.roles.contracts import is_ours
 from testbench.roles.stages import stages
 from testbench.roles.training import standard_evm_db
 
-DEAF = (
-    "The amplifier's output power did not follow its drive. The sweep scales the input, so an "
-    "amplifier must normalise neither its input nor its output."
-)
 _CLOSE_MARGIN_DB = 0.03
 _CLOSE_BACKOFF_DB = 0.01
 _CLOSE_LEARNED_DB = 0.05  # what is learned afresh at each drive is no smoother than this
@@ -126,6 +123,12 @@ def sweep_backoff(
         return point
 
     points = tuple(reversed([measure(step) for step in steps]))
+    powers_db = [point.distortion.output_power_db for point in points]
+    if steps[0] - max(steps[-1], 0) >= 3 and max(powers_db) - min(powers_db) < 0.01:
+        raise InputError(
+            "The amplifier's output power did not follow its drive. The sweep scales the input, so "
+            "an amplifier must normalise neither its input nor its output."
+        )
     first = next((i for i, point in enumerate(points) if point.passes), None)
     if first:
         _, cfr, dpd = stages(bench.transmitter)
@@ -135,11 +138,6 @@ def sweep_backoff(
         return Sweep(aclr_target_db, points, "met", *found, evm_db)
     status: Status = "never met" if first is None else "met throughout"
     nearest = points[0] if first == 0 else max(points, key=lambda p: p.margins_db[p.tightest])
-    powers_db = [point.distortion.output_power_db for point in points]
-    if steps[0] - steps[-1] >= 3 and steps[0] > 0 and max(powers_db) - min(powers_db) < 0.01:
-        conditions = nearest.distortion.conditions
-        conditions = replace(conditions, notes=(*conditions.notes, DEAF))
-        nearest = replace(nearest, distortion=replace(nearest.distortion, conditions=conditions))
     unknown, missed = Estimate(None), None if first == 0 else nearest.tightest
     return Sweep(aclr_target_db, points, status, unknown, unknown, nearest, missed, evm_db)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array
-from testbench.ranges import require_between, require_whole
+from testbench.ranges import Default, require_between, require_whole
 
 MAX_CARRIERS = 2048
 MAX_OVERSAMPLING = 16
@@ -34,12 +34,12 @@ class System:
 
     def __init__(
         self,
-        carriers: int = 64,
+        carriers: int = Default.CARRIERS,
         guard: int | None = None,
         redundancy: int | None = None,
         zero_carriers: Iterable[int] | None = None,
-        nyquist_rate_hz: float = 20e6,
-        oversampling: int = 4,
+        nyquist_rate_hz: float = Default.NYQUIST_RATE_HZ,
+        oversampling: int = Default.OVERSAMPLING,
     ) -> None:
         require_whole("carriers (N)", carriers, 4, MAX_CARRIERS)
         guard = carriers // 4 if guard is None else guard

@@ -10,7 +10,7 @@ from testbench.kernels.products import FixedMatrix
 from testbench.kernels.randomness import complex_normal
 from testbench.ofdm.deep_fades import DeepFades
 from testbench.ofdm.system import MAX_CARRIERS
-from testbench.ranges import require_between, require_whole
+from testbench.ranges import Default, require_between, require_whole
 from testbench.roles.interfaces import Channel, Faded
 
 
@@ -34,8 +34,8 @@ class AwgnChannel:
 class RayleighChannel:
     """Gaussian taps of power proportional to exp(-decay l), summing to 1, new for each block."""
 
-    taps: int = 16
-    decay: float = 0.1
+    taps: int = Default.TAPS
+    decay: float = Default.DECAY
 
     def __post_init__(self) -> None:
         require_whole("taps", self.taps, 1, MAX_CARRIERS)

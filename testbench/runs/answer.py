@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from testbench.measurements.chain import BEYOND_MODEL
 from testbench.runs.results import AclrRow, BerRow, Results, SweepRow
 
 TARGET_NAMES = {"aclr": "ACLR", "evm": "EVM", "mask": "mask"}
@@ -91,6 +92,12 @@ def gathered_notes(results: Results) -> Iterator[str]:
 
 
 def warnings(results: Results) -> Iterator[str]:
+    device = results.settings.amplifier
+    if results.emulate and device.type == "fitted":  # a rig cannot pass on what the model says
+        drives = [(row, device.backoff_db) for row in results.aclr.values()]
+        peaks = (*drives, *((row, row.backoff_at_target_db) for row in results.sweep.values()))
+        if any(db is not None and (r.reading("peak_over_mean_db") or -99) > db for r, db in peaks):
+            yield BEYOND_MODEL
     for row in results.sweep.values():
         meets = [(point.aclr_db or math.inf) >= row.aclr_target_db for point in row.points]
         if True in meets and not all(meets[meets.index(True) :]):

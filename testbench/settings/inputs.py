@@ -71,7 +71,7 @@ class Inputs:
 
         def take(key: str, path: str) -> str:
             if key == "waveform" and waveform is not None:
-                np.save(data := io.BytesIO(), waveform.stream.astype(np.complex64))
+                np.save(data := io.BytesIO(), waveform.stream)
                 stem = re.split("[.:]", Path(path).name)[0] or key
                 inputs.add(key, path, f"{stem}.npy", data.getvalue())
             elif Path(path).is_file():
@@ -106,6 +106,9 @@ def read_waveform(
 
     recording = read_iq(name, rate_hz=rate_hz, layout=layout)
     try:
-        return recording.waveform(), [f"{Path(name).name}: {note}" for note in recording.notes]
+        given = recording.waveform()
+        return Waveform(given.stream.astype(np.complex64), given.rate_hz), [
+            f"{Path(name).name}: {note}" for note in recording.notes
+        ]
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
