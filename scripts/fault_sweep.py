@@ -1,6 +1,6 @@
 """Spoil every message of each emulated rig's exchange in every way, and check the outcome.
 
-    python scripts/fault_sweep.py [RIG ...] [--kind KIND] [--sample N] [--seed N] [--threads N]
+    python scripts/fault_sweep.py [RIG ...] [--kind KIND] [--ends] [--sample N] [--threads N]
 
 The job is two drive levels and the analyzer's cross-check. In each case it must end in a right
 result or an InstrumentError, with no power limit passed, and with RF off or reported unconfirmed.
@@ -101,6 +101,16 @@ def cases(rig: str) -> list[Case]:
     return _clean(rig)[1]
 
 
+def ends(chosen: list[Case]) -> list[Case]:
+    """Of a message that recurs after the same predecessor, only its first and last occurrence."""
+    texts = {case.step: case.message for case in chosen}
+    steps: dict[tuple[str, str], list[int]] = {}
+    for step, text in texts.items():
+        steps.setdefault((texts.get(step - 1, ""), text), []).append(step)
+    kept = {step for found in steps.values() for step in (found[0], found[-1])}
+    return [case for case in chosen if case.step in kept]
+
+
 def run(case: Case) -> str:
     """The outcome: "right", "error", "unconfirmed", or a sentence that starts with "FAILED"."""
     for timeout_s in TIMEOUTS_S:
@@ -170,6 +180,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("rigs", nargs="*", default=RIGS)
     parser.add_argument("--kind", choices=KINDS, help="Run only this kind of fault.")
+    parser.add_argument("--ends", action="store_true", help=ends.__doc__)
     parser.add_argument("--sample", type=int, help="Run only this many cases of each rig.")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--threads", type=int, default=4)
@@ -179,6 +190,7 @@ def main() -> int:
     for rig in options.rigs:
         chosen = cases(rig)
         steps = chosen[-1].step + 1
+        chosen = ends(chosen) if options.ends else chosen
         chosen = [case for case in chosen if options.kind in (None, case.kind)]
         if options.sample:
             chosen = random.Random(options.seed).sample(chosen, min(options.sample, len(chosen)))
