@@ -132,8 +132,10 @@ def _fit_records(
             done = fit_amplifier(
                 sent, received, check=check, progress=lambda share: report("fitting", share)
             )
-    except InputError:
+    except InputError as error:
         print_notes(notes)  # how the files were read may be the cause
+        if "--rate" in str(error):
+            error.add_note("--rate sets both records' rate, and --output-rate the output's alone.")
         raise
     model = replace(
         done.model,

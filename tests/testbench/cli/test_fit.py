@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 import scipy.io
 
+from instruments.errors import InputError
+
 
 @pytest.fixture
 def records(cli):
@@ -33,6 +35,16 @@ def test_halves_are_joined_and_i_alone_is_refused(cli, records):
         refused = cli(f"fit xi.txt yi.txt --rate 80e6 --out m.json {option}")
         assert refused.status == 2 and "i.txt,q.txt" in refused.err
     assert cli("demod xi.txt,xq.txt --rate 80e6 --reference in.npy --json").json["errors"] == 0
+
+
+def test_the_output_may_have_its_own_rate(cli, records, monkeypatch):
+    def refuse(sent, received, **_):
+        raise InputError(f"{sent.rate_hz:g} and {received.rate_hz:g}. Check --rate.")
+
+    monkeypatch.setattr("testbench.models.fitting.fit_amplifier", refuse)
+    np.save("out.npy", records[1])
+    said = cli("fit in.npy out.npy --output-rate 1e8 --out m.json").err
+    assert "8e+07 and 1e+08" in said and "--output-rate the output's" in said
 
 
 def test_a_doubt_about_a_file_stays_with_the_model(cli, records):

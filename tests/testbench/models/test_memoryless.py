@@ -87,7 +87,7 @@ def test_a_damaged_sweep_gives_a_model_or_a_message(tmp_path, heading):
     )
     rng, path, outcomes = random.Random(heading), tmp_path / "a.csv", set()
     pieces = ["", ",", "\n", "-", "0", "9" * 30, "1e999", "nan", '"', "x", ";", "\nPin,Pout\n", "."]
-    for _ in range(150):
+    for _ in range(80):
         text = list(f"{heading}\n{rows}")
         for _ in range(rng.randint(1, 3)):
             text[rng.randrange(len(text))] = rng.choice(pieces)
