@@ -14,7 +14,7 @@ from testbench.runs.stored import in_todays_terms
 def stops_curves(out: Path | None, resume: bool) -> bool:
     """A run that began with no `min_ber` goes on without one."""
     earlier = stored_identity(out) if resume and out else None
-    return earlier is None or earlier.get("versions", {}).get("uwofdm-testbench") != "0.1.0"
+    return earlier is None or "min_ber" in earlier.get("settings", {}).get("ber", {})
 
 
 def folder_for(plan: Plan, out: Path, *, resume: bool) -> RunFolder:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from instruments.errors import InputError
 from testbench import ranges
 from testbench.measurements.band import Band, MaskLike
 from testbench.measurements.chain import Conditions
@@ -20,6 +19,10 @@ from testbench.roles.contracts import is_ours
 from testbench.roles.stages import stages
 from testbench.roles.training import standard_evm_db
 
+_DEAF = (
+    "The amplifier's output power did not follow its drive, so the power at the target means "
+    "nothing. The sweep scales the input: normalise neither that nor the output."
+)
 _CLOSE_MARGIN_DB = 0.03
 _CLOSE_BACKOFF_DB = 0.01
 _CLOSE_LEARNED_DB = 0.05  # what is learned afresh at each drive is no smoother than this
@@ -71,10 +74,13 @@ class Sweep:
     limited_by: Target | None
     """The target that binds, or that is missed by most. None if all are met throughout."""
     evm_target_db: float | None
+    deaf: bool = False
+    """Whether the output power stayed the same at every drive."""
 
     @property
     def conditions(self) -> Conditions:
-        return self.nearest.distortion.conditions
+        found = self.nearest.distortion.conditions
+        return replace(found, notes=(*found.notes, _DEAF)) if self.deaf else found
 
 
 def sweep_backoff(
@@ -124,22 +130,18 @@ def sweep_backoff(
 
     points = tuple(reversed([measure(step) for step in steps]))
     powers_db = [point.distortion.output_power_db for point in points]
-    if steps[0] - max(steps[-1], 0) >= 3 and max(powers_db) - min(powers_db) < 0.01:
-        raise InputError(
-            "The amplifier's output power did not follow its drive. The sweep scales the input, so "
-            "an amplifier must normalise neither its input nor its output."
-        )
+    deaf = steps[0] - max(steps[-1], 0) >= 3 and max(powers_db) - min(powers_db) < 0.01
     first = next((i for i, point in enumerate(points) if point.passes), None)
     if first:
         _, cfr, dpd = stages(bench.transmitter)
         spends = bool(cfr and cfr.level_db is None)
         close_db = _CLOSE_LEARNED_DB if spends or dpd else _CLOSE_BACKOFF_DB
         found = _close_in(measure, list(points), first, close_db, spends)
-        return Sweep(aclr_target_db, points, "met", *found, evm_db)
+        return Sweep(aclr_target_db, points, "met", *found, evm_db, deaf)
     status: Status = "never met" if first is None else "met throughout"
     nearest = points[0] if first == 0 else max(points, key=lambda p: p.margins_db[p.tightest])
     unknown, missed = Estimate(None), None if first == 0 else nearest.tightest
-    return Sweep(aclr_target_db, points, status, unknown, unknown, nearest, missed, evm_db)
+    return Sweep(aclr_target_db, points, status, unknown, unknown, nearest, missed, evm_db, deaf)
 
 
 def _evm_target(bench: Ready) -> float | None:

@@ -61,8 +61,7 @@ def test_an_output_that_is_not_the_signal_is_refused(change, cause):
 
 def test_an_amplifier_that_normalises_is_told_so_by_the_sweep():
     bench = tb.Bench(amplifier=Own(lambda y: y / np.sqrt(np.mean(np.abs(y) ** 2))))
-    with pytest.raises(tb.InputError, match="normalise"):
-        tb.sweep_backoff(bench, [4, 8, 14], blocks=16)
+    assert "normalise" in tb.sweep_backoff(bench, [4, 8, 14], blocks=16).conditions.notes[-1]
 
 
 def test_samples_at_their_own_scale_are_warned_of(recwarn):
