@@ -26,8 +26,6 @@ _CORRELATED_SAMPLES = 8192
 _CLOCKS_APART_PPM = 60
 _MOST_OFFSETS = 500
 _RANGE_HEADROOM_DB = 2.0
-_CREST_DB = 12.0
-"""Room left for peaks even if a waveform has none, so that all schemes meet the same floor."""
 _RANGE_STEP_DB = 8.0
 _RANGES_TRIED = 5
 
@@ -183,10 +181,9 @@ class Ranger:
         peak_dbm = min(
             plan.peak_analyzer_dbm + self.excess_db, plan.peak_input_dbm + self._path_gain_db
         )
-        room_db = max(_CREST_DB - (plan.peak_input_dbm - plan.input_dbm), 0.0) + self.extra_db
         for _ in range(_RANGES_TRIED):
             range_dbm = peak_dbm + _RANGE_HEADROOM_DB + self._raised_db
-            self.range_dbm = range_dbm + room_db
+            self.range_dbm = range_dbm + self.extra_db
             tuning = Tuning(self.frequency_hz, waveform.rate_hz, bandwidth_hz, self.range_dbm)
             result = self._once(waveform, input_dbm, tuning, set_up)
             if not result.overloaded:

@@ -98,18 +98,19 @@ def test_a_compressing_analyzer_is_found_and_backed_off(
     with tb.open_hardware(served.settings) as amplifier:
         found = measure(plain, amplifier)
     assert compression.ATTENUATED in found.conditions.notes
-    assert found.spectrum.lower_db == pytest.approx(true_db, abs=0.25)
+    error_db = abs(found.spectrum.lower_db - true_db)
+    assert error_db < (0.4 if compression.COMPRESSING in found.conditions.notes else 0.2)
     monkeypatch.setattr(compression, "_MOST_STEPS", 0)
     with tb.open_hardware(served.settings) as amplifier:
-        assert abs(measure(plain, amplifier).spectrum.lower_db - true_db) > 0.6
+        assert abs(measure(plain, amplifier).spectrum.lower_db - true_db) > 1
 
 
 def test_a_clean_check_does_not_cover_a_coarse_attenuators_next_step(emulated_rig, noise):
     served = emulated_rig("exa", tb.LinearAmplifier())
     with tb.open_hardware(served.settings) as amplifier:
-        assert not amplifier.at_backoff(8).amplify(noise()).notes
+        assert not amplifier.at_backoff(5).amplify(noise()).notes
         served.path.analyzer_impairments = Impairments(0, -200, 0, -10)
-        assert compression.ATTENUATED in amplifier.at_backoff(10).amplify(noise()).notes
+        assert compression.ATTENUATED in amplifier.at_backoff(7.5).amplify(noise()).notes
 
 
 def test_compression_that_cannot_be_escaped_is_flagged_and_bounded(emulated_rig):
@@ -138,7 +139,7 @@ def test_a_sound_analyzer_is_checked_once_and_nothing_is_said(emulated_rig, nois
 
 def test_an_analyzer_with_no_range_to_spare_is_said_to_be_unchecked(emulated_rig, noise):
     served = emulated_rig("rs+pluto", tb.LinearAmplifier())
-    served.path.output_loss_db = 14.0
-    settings = served.settings.model_copy(update={"output_loss_db": 14.0, "max_gain_db": 30.0})
+    served.path.output_loss_db = 12.0
+    settings = served.settings.model_copy(update={"output_loss_db": 12.0, "max_gain_db": 30.0})
     with tb.open_hardware(settings) as amplifier:
         assert compression.UNCHECKED in amplifier.amplify(noise()).notes
