@@ -165,6 +165,10 @@ class _OnClock:
     amplifier: Amplifier
     rate_hz: float
 
+    @property
+    def backoff_db(self) -> float:
+        return backoff_of(self.amplifier)
+
     def amplify(self, waveform: Waveform) -> Waveform:
         output = self.amplifier.amplify(Waveform(waveform.samples, self.rate_hz))
         return replace(output, rate_hz=waveform.rate_hz)

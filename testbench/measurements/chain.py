@@ -13,11 +13,16 @@ from testbench.measurements.readying import Ready, frame_blocks, levelled, ready
 from testbench.measurements.runner import Runner, Tally
 from testbench.ranges import MAX_BLOCKS, MAX_SEED, require_whole
 from testbench.roles.bench import Bench
+from testbench.roles.fitted import known_amplitude
 from testbench.roles.interfaces import Origin, Transmission
 
 BEYOND_MODEL = (
     "The predistorter drives some peaks past the largest input in the model's records, so what it "
     "gains there rests on an assumption, not on measurement."
+)
+AT_MODELS_EDGE = (
+    "The predistorter holds some peaks at the end of the model's range, the largest input in its "
+    "records, since beyond it lies only assumption. The device itself may give more."
 )
 
 
@@ -102,7 +107,10 @@ class Chain:
         notes, readings = [*self.bench.notes, *output.notes], {**self.bench.readings}
         if "dpd_coefficients" in readings:
             readings["peak_over_mean_db"] = 10 * np.log10(frame.sent.peak_power)
-            notes += [BEYOND_MODEL] * bool(output.readings.get("outside_range_share"))
+            if output.readings.get("outside_range_share", 0) > 1e-4:
+                notes.append(BEYOND_MODEL)
+            elif frame.sent.peak_power > 0.96 * known_amplitude(self.bench.amplifier) ** 2:
+                notes.append(AT_MODELS_EDGE)
         tally = {"blocks": blocks, f"origin {output.origin}": blocks}
         tally[f"unit {output.power_unit}"] = blocks
         tally |= {f"note {note}": blocks for note in notes}

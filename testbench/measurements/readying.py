@@ -18,6 +18,7 @@ from testbench.ranges import MAX_SEED
 from testbench.roles.amplifiers import LinearAmplifier, amplify_as_scaled, scaled
 from testbench.roles.bench import Bench
 from testbench.roles.contracts import is_ours, vetted
+from testbench.roles.fitted import known_amplitude
 from testbench.roles.interfaces import Amplified, Transmission, Transmitter
 from testbench.roles.recorded import Recorded
 from testbench.roles.stages import MOST_RESERVE_DB, Dpd, stages, with_cfr
@@ -167,7 +168,7 @@ class _Learning:
             tally["first diverged"] = np.array(False)
             return output
 
-        found, diverged = learn(amplify, signal, dpd.expansion_db)
+        found, diverged = learn(amplify, signal, dpd.expansion_db, known_amplitude(bench.amplifier))
         tally["first diverged"] = np.array(diverged)
         if found is None:
             return tally

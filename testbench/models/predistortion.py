@@ -29,6 +29,7 @@ _STEP = 0.9
 _WORTHWHILE_DB = 0.15
 _DIVERGED_DB = 2.0
 _PERFECT_DB = -75.0
+_LEAST_CEILING = 1.3  # below this, a mean power of 1 leaves hardly any envelope
 
 Terms = dict[tuple[int, int], int]
 """The number of coefficients for each pair of a sample's delay and an envelope's."""
@@ -90,12 +91,19 @@ def terms(rate_hz: float) -> Terms:
 
 
 def learn(
-    amplify: Callable[[Waveform], Waveform], signal: Waveform, expansion_db: float
+    amplify: Callable[[Waveform], Waveform],
+    signal: Waveform,
+    expansion_db: float,
+    limit: float = math.inf,
 ) -> tuple[Predistorter | None, bool]:
-    """The best predistorter met, or None if none helped, and whether learning diverged."""
+    """The best predistorter met, or None if none helped, and whether learning diverged.
+
+    It aims at no input amplitude above `limit`, where the RMS is 1.
+    """
     rate_hz, shape = signal.rate_hz, signal.samples.shape
     x = _unit(signal)
     span = float(np.abs(x).max())
+    ceiling = min(span * 10 ** (expansion_db / 20), max(0.998 * limit, _LEAST_CEILING))
 
     def play(trial: Predistorter | None) -> _Step:
         sent, within = trial.drive(x, rate_hz) if trial else (x, np.ones(x.size, bool))
@@ -107,7 +115,7 @@ def learn(
         return None, False
     # The first curves are guesses beyond the inputs seen so far, and may overshoot.
     for step in range(_CURVE_STEPS):
-        inverse = InverseGain.of(last.sent, last.output, span * 10 ** (expansion_db / 20))
+        inverse = InverseGain.of(last.sent, last.output, ceiling)
         last = play(Predistorter(inverse, np.zeros(0, np.complex64), span, expansion_db))
         best = last if not step or last.whole_db < best.whole_db else best
         if last.error_db < _PERFECT_DB or last.error_db == math.inf:

@@ -1,5 +1,6 @@
 """The amplifier that a model fitted to measurements stands for."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,9 @@ from testbench import ranges
 from testbench.models.model import AmplifierModel
 from testbench.models.playback import play
 from testbench.ranges import require_between
-from testbench.roles.amplifiers import level_notes
-from testbench.roles.interfaces import Amplified
+from testbench.roles.amplifiers import backoff_of, level_notes
+from testbench.roles.contracts import is_ours
+from testbench.roles.interfaces import Amplified, Amplifier
 
 _RANGE_SHARE_THAT_MATTERS = 1e-3  # clipping more than this starts to count at an ACLR of 40 dB
 _BAND_SHARE_THAT_MATTERS = 1e-2
@@ -68,3 +70,11 @@ class FittedAmplifier:
                 *(note for note, applies in notes.items() if applies),
             ),
         )
+
+
+def known_amplitude(amplifier: Amplifier) -> float:
+    """The input, over the RMS, up to which an amplifier is known. Only a model has such a limit."""
+    inner = amplifier
+    while is_ours(inner) and hasattr(inner, "amplifier"):
+        inner = inner.amplifier
+    return 10 ** (backoff_of(amplifier) / 20) if isinstance(inner, FittedAmplifier) else math.inf

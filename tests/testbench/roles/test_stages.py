@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import testbench as tb
+from testbench.measurements.chain import AT_MODELS_EDGE, BEYOND_MODEL
 from testbench.measurements.readying import DIVERGED, NO_ROOM, ready
 
 PRP = tb.UwOfdmTransmitter(tb.prp())
@@ -112,12 +113,12 @@ def test_learning_that_diverges_stops_and_says_so():
     assert len(device.inputs) < 8
 
 
-def test_peaks_past_a_models_range_are_said_to_be():
+def test_peaks_stay_in_a_models_range_or_are_said_not_to():
     def notes(backoff_db):
         amplifier = tb.FittedAmplifier(tb.load_model("dpa"), backoff_db)
         return " ".join(distortion(tb.Dpd(PRP), amplifier, 64).conditions.notes)
 
-    assert ("predistorter drives" in notes(8), notes(16)) == (True, "")
+    assert (notes(0).count(BEYOND_MODEL), notes(8), notes(16)) == (1, AT_MODELS_EDGE, "")
 
 
 def test_stages_come_in_order():
