@@ -239,6 +239,7 @@ class ScpiInstrument:
     def _write_setting(self, setting: Setting) -> None:
         self._write(f"{setting.key} {setting.value}")
         self._check_errors(f"{setting.key} {setting.value}")
+        self._lacks.clear()  # the old value may have hidden another setting
 
     def _settle(self, what: str, range_remedy: str = "") -> None:
         """Wait until the instrument has finished, and see that it has no complaint."""
