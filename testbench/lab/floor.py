@@ -6,19 +6,12 @@ from typing import Self
 
 from instruments.errors import InputError
 from testbench.lab.rig_settings import HardwareSettings
-from testbench.measurements.distortion import measure_distortion
-from testbench.ofdm.generators import plain
-from testbench.ofdm.system import System
-from testbench.roles.amplifiers import LinearAmplifier
-from testbench.roles.bench import Bench
-from testbench.roles.transmitters import UwOfdmTransmitter
 
 Bounds = tuple[float | None, float | None] | None
 """Low and high, in dB. An end is None if the device may have no error at all."""
 
 MARGIN_DB = 10.0
 _MOST_THROUGH_GAIN_DB = 8.0  # an uncalibrated Pluto may be several dB out
-_TWIN_BACKOFF_DB = 14.0  # as through a cable, the analyzer sees less than it will from the device
 
 
 @dataclass(frozen=True)
@@ -32,19 +25,6 @@ class Floor:
     @classmethod
     def stated(cls, rig: HardwareSettings) -> Self:
         return cls(rig.floor_aclr_db, rig.floor_evm_db, rig.floor_analyzer_dbm, rig.output_loss_db)
-
-    @classmethod
-    def of_emulated(cls, name: str, system: System) -> Self:
-        """From a twin of the rig, with a linear device."""
-        from testbench.lab.rig import emulated_rig, open_hardware
-
-        with (
-            emulated_rig(name, LinearAmplifier(backoff_db=_TWIN_BACKOFF_DB)) as twin,
-            open_hardware(twin.settings, oversampling=system.oversampling) as cable,
-        ):
-            found = measure_distortion(Bench(UwOfdmTransmitter(plain(system)), cable), blocks=32)
-        figures = found.spectrum.worst.value, found.evm.value, found.output_power_db
-        return cls.stated(twin.settings).measured(*figures, gain_db=0.0)
 
     def measured(
         self, aclr_db: float | None, evm_db: float | None, output_dbm: float, gain_db: float

@@ -23,8 +23,13 @@ from instruments.waveform import Waveform
 from testbench.lab.amplifier import HardwareAmplifier, OnCapture
 from testbench.lab.floor import Floor
 from testbench.lab.rig_settings import AnalyzerSettings, HardwareSettings, SourceSettings
-from testbench.roles.amplifiers import amplify_as_scaled, backoff_of
+from testbench.measurements.distortion import measure_distortion
+from testbench.ofdm.generators import plain
+from testbench.ofdm.system import System
+from testbench.roles.amplifiers import LinearAmplifier, amplify_as_scaled, backoff_of
+from testbench.roles.bench import Bench
 from testbench.roles.interfaces import Amplifier
+from testbench.roles.transmitters import UwOfdmTransmitter
 
 PLUTO_NYQUIST_RATE_HZ = 5e6
 """Suits a Pluto, whose 20 MHz must hold both adjacent channels."""
@@ -38,6 +43,7 @@ _GAIN_MARGIN_DB = 3.0
 _MAX_INPUT_DBM = {"pluto": 2.0, "keysight": -5.0, "rs": -5.0}
 _MAX_ANALYZER_DBM = {"pluto": 0.0, "keysight": 30.0, "rs": 30.0}
 _OUTPUT_LOSS_DB = {"pluto": 35.0, "keysight": 10.0, "rs": 10.0}
+_TWIN_BACKOFF_DB = 14.0  # as through a cable, the analyzer sees less than it will from the device
 
 
 def limits_of(settings: HardwareSettings) -> Limits:
@@ -161,6 +167,17 @@ def emulated_rig(
             if path.device_error is None or isinstance(error, RfUnconfirmedError):
                 raise
             raise path.device_error from error  # the silence was the simulated device's doing
+
+
+def emulated_floor(rig: str, system: System) -> Floor:
+    """Measured on a twin of the rig, with a linear device."""
+    with (
+        emulated_rig(rig, LinearAmplifier(backoff_db=_TWIN_BACKOFF_DB)) as twin,
+        open_hardware(twin.settings, oversampling=system.oversampling) as cable,
+    ):
+        found = measure_distortion(Bench(UwOfdmTransmitter(plain(system)), cable), blocks=32)
+    figures = found.spectrum.worst.value, found.evm.value, found.output_power_db
+    return Floor.stated(twin.settings).measured(*figures, gain_db=0.0)
 
 
 def _in_milliwatts(device: Amplifier, backoff_db: float) -> Device:

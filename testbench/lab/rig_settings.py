@@ -4,6 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
+from testbench.ranges import BACKOFF_DB
+
 Dbm = Annotated[float, Field(ge=-150, le=100, strict=True)]
 Decibels = Annotated[float, Field(ge=-150, le=150, strict=True)]
 Loss = Annotated[float, Field(ge=0, le=150, strict=True)]
@@ -69,7 +71,7 @@ class HardwareSettings(_Table):
     input_loss_db: Loss = 0.0
     output_loss_db: Loss = 0.0
     saturation_input_dbm: Dbm | None = None
-    backoff_db: float | None = Field(None, ge=-30, le=80, strict=True)
+    backoff_db: float | None = Field(None, ge=BACKOFF_DB.low, le=BACKOFF_DB.high, strict=True)
     drive_dbm: Dbm | None = None
     floor_aclr_db: float | None = Field(None, gt=0, le=200, strict=True)
     floor_evm_db: float | None = Field(None, ge=-200, lt=0, strict=True)

@@ -124,7 +124,7 @@ def _with_reference(rig: HardwareSettings) -> HardwareSettings:
 
 def _rig_site(command: str, settings: Settings, rig: HardwareSettings, emulate: str | None) -> Site:
     from testbench.lab.floor import Floor
-    from testbench.lab.rig import open_hardware
+    from testbench.lab.rig import emulated_floor, open_hardware
     from testbench.runs.rig_site import RigSite
 
     system = build_system(settings)
@@ -135,7 +135,7 @@ def _rig_site(command: str, settings: Settings, rig: HardwareSettings, emulate: 
         lambda armed, log: open_hardware(
             rig, armed=armed, log_path=log, oversampling=system.oversampling
         ),
-        lambda: Floor.of_emulated(twinned, system) if twinned else Floor.stated(rig),
+        lambda: emulated_floor(twinned, system) if twinned else Floor.stated(rig),
         rig.frequency_hz,
         cabled=emulate is None,
     )
