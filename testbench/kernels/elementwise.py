@@ -43,6 +43,20 @@ def _column_products(first: Array, second: Array) -> Array:
 
 
 @kernel
+def beyond(samples: Array, level: np.float32) -> tuple[Array, int]:
+    """What clipping at `level` takes from one complex64 row, and from how many samples."""
+    result, count = np.empty_like(samples), 0
+    given, parts = samples.view(np.float32), result.view(np.float32)
+    for n in range(samples.size):
+        i, q = given[2 * n], given[2 * n + 1]
+        amplitude = np.sqrt(i * i + q * q)
+        share = (amplitude - level) / amplitude if amplitude > level else np.float32(0)
+        parts[2 * n], parts[2 * n + 1] = i * share, q * share
+        count += amplitude > level
+    return result, count
+
+
+@kernel
 def moments(values: Array) -> tuple[float, float, float, float]:
     """The count, sum, sum of squares and largest of values that are not negative."""
     total = squares = largest = 0.0

@@ -7,11 +7,12 @@ from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
-from scipy import fft
 
 from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
 from testbench import ranges
+from testbench.kernels.elementwise import beyond
+from testbench.kernels.fourier import LoopFilter
 from testbench.models.predistortion import Predistorter
 from testbench.ofdm.block_format import BlockFormat
 from testbench.ofdm.system import CHANNEL_WIDTH
@@ -145,12 +146,10 @@ class Cfr(_Stage):
         channel = _channel(x.size, self._half_width_hz() / frame.rate_hz)
         clipped, bounded = x.copy(), self.level_db is None and self.format.bits_per_block
         for done in range(_ROUNDS):
-            share = 1 - level / np.maximum(np.abs(clipped), level)
-            if not share.any():
+            peaks, count = beyond(clipped, level)
+            if not count:
                 break
-            spectrum = fft.fft(clipped * share, overwrite_x=True)
-            spectrum[channel] = 0
-            clipped -= fft.ifft(spectrum, overwrite_x=True)
+            clipped -= channel(peaks)
             if done >= _FREE_ROUNDS and bounded:
                 clipped -= self._excess(x, clipped, frame)
         return (clipped - x).reshape(frame.samples.shape)
@@ -170,10 +169,11 @@ class Cfr(_Stage):
 
 
 @lru_cache(maxsize=8)
-def _channel(size: int, half_width: float) -> slice:
-    """The DFT bins outside ±`half_width` cycles per sample."""
-    kept = math.ceil(half_width * size - 1e-6)
-    return slice(kept, size - kept + 1)
+def _channel(size: int, half_width: float) -> LoopFilter:
+    """Keeps the DFT bins within ±`half_width` cycles per sample."""
+    gains, kept = np.ones(size), math.ceil(half_width * size - 1e-6)
+    gains[kept : size - kept + 1] = 0
+    return LoopFilter(gains)
 
 
 @dataclass(frozen=True, eq=False)

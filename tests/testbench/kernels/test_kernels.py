@@ -8,7 +8,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from testbench.kernels.elementwise import column_products, moments, scaled_sum, times_row
+from testbench.kernels.elementwise import beyond, column_products, moments, scaled_sum, times_row
 from testbench.kernels.fourier import (
     LoopFilter,
     block_spectra,
@@ -169,5 +169,8 @@ def test_elementwise_steps(rows, columns, kind):
     assert np.allclose(scaled_sum(x.astype(kind), y, 0.3), x + 0.3 * y, atol=1e-6)
     expected = (np.abs(x) ** 2).sum(axis=0), (x.conj() * y).sum(axis=0)
     assert np.allclose(column_products(x.astype(kind), y), expected, atol=1e-3)
+    peaks, count = beyond(x[0], np.float32(1.5))
+    assert np.allclose(x[0] - peaks, x[0] / np.maximum(np.abs(x[0]) / 1.5, 1), atol=1e-6)
+    assert count == np.count_nonzero(np.abs(x[0]) > 1.5)
     sizes = np.abs(x[0].astype(complex))
     assert moments(sizes) == pytest.approx((columns, sizes.sum(), sizes @ sizes, sizes.max()))
