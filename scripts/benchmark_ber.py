@@ -19,6 +19,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
+from subprocess import DEVNULL, PIPE, Popen
+from typing import Literal
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -40,18 +42,21 @@ CASES = {
     "N = 256": (2560, 5),
     "N = 1024": (256, 15),
 }
-NEW_CASES = {"N = 2048": 128}
+NEW_CASES = {"N = 2048": 256, "prp-cfr": 20_480, "prp-dpd": 20_480}
 
 
 @cache
-def bench(case: str, shaping: str = "filtered") -> tb.Bench:
+def bench(case: str, shaping: Literal["filtered", "block"] = "filtered") -> tb.Bench:
     name, _, value = case.partition(" = ")
     system = tb.System(
         int(value) if name == "N" else 64, None, int(value) if name == "Nr" else None
     )
     reducer = tb.Pts() if case == "prp-pts" else None
+    transmitter: tb.Transmitter = tb.UwOfdmTransmitter(tb.prp(system), reducer, shaping=shaping)
+    if case in ("prp-cfr", "prp-dpd"):
+        transmitter = tb.Cfr(transmitter) if case == "prp-cfr" else tb.Dpd(transmitter)
     return tb.Bench(
-        tb.UwOfdmTransmitter(tb.prp(system), reducer, shaping=shaping),
+        transmitter,
         tb.FittedAmplifier(tb.load_model(case)) if case == "apa-200mhz" else tb.RappAmplifier(),
         receiver=tb.LmmseReceiver() if case == "LMMSE" else tb.BlueReceiver(),
     )
@@ -95,15 +100,15 @@ def serve() -> None:
 
 @contextmanager
 def served(tree: Path) -> Iterator[Callable[[str, int], list[float]]]:
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     command = [sys.executable, __file__, "serve"]
-    with subprocess.Popen(command, env=environment(tree), **pipes) as child:
-        if Path(found := child.stdout.readline().strip()) != tree:
+    with Popen(command, env=environment(tree), stdin=PIPE, stdout=PIPE, text=True) as child:
+        answers = iter(child.stdout or ())
+        if Path(found := next(answers).strip()) != tree:
             sys.exit(f"Python imported the package from {found}, not from {tree}.")
 
         def ask(case: str, blocks: int) -> list[float]:
             print(blocks, case, file=child.stdin, flush=True)
-            seconds, ber = map(float, child.stdout.readline().split())
+            seconds, ber = map(float, next(answers).split())
             return [1e6 * seconds / blocks, ber]
 
         yield ask
@@ -124,8 +129,8 @@ def cases() -> None:
                 f"({low:5.2f} to {high:5.2f}) {aim:4}   {bers[0]:.4e}, {bers[1]:.4e}"
             )
         for case, blocks in NEW_CASES.items():
-            rounds = [(now(case, blocks), now("prp", 25_600)) for _ in range(ROUNDS + 1)]
-            cost, plain = np.array(rounds)[1:, :, 0].T
+            rounds = np.array([(now(case, blocks), now("prp", 25_600)) for _ in range(ROUNDS + 1)])
+            cost, plain = rounds[1:, :, 0].T
             print(f"{case:22}{np.median(cost):9,.1f}  {np.median(cost / plain):.1f} times prp's")
 
 
@@ -133,8 +138,8 @@ def command(tree: Path, options: str, **more: str) -> tuple[float, int]:
     """The CPU seconds and peak megabytes of a whole command. Linux only."""
     with tempfile.TemporaryDirectory() as folder:
         arguments = [sys.executable, "-m", "testbench", *options.split()]
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        child = subprocess.Popen(arguments, cwd=folder, env=environment(tree, **more), **quiet)
+        variables = environment(tree, **more)
+        child = Popen(arguments, cwd=folder, env=variables, stdout=DEVNULL, stderr=DEVNULL)
         _, child.returncode, usage = os.wait4(child.pid, 0)
     if child.returncode:
         sys.exit(f"testbench {options} failed in {tree}.")

@@ -106,9 +106,8 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, targ
     return builder.bitcast(builder.gep(data, [index]), target.as_pointer())
 
 
-def _spaced(
-    context: Any, builder: Any, kind: Any, array: Any, start: Any, gap: Any, count: int
-) -> list[Any]:
+def _spaced(context: Any, builder: Any, kind: Any, args: Any, count: int) -> list[Any]:
+    array, start, gap = args[:3]
     indices = (builder.add(start, builder.mul(gap, gap.type(i))) for i in range(count))
     return [_address(context, builder, kind, array, i, _kind(kind.dtype).vector) for i in indices]
 
@@ -163,7 +162,7 @@ def gather(typer: Any, array: Any, start: Any, gap: Any) -> Any:
     lanes = _kind(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        places = _spaced(context, builder, array, *args, WIDTH)
+        places = _spaced(context, builder, array, args, WIDTH)
         return cgutils.pack_array(builder, [builder.load(place, align=4) for place in places])
 
     return types.UniTuple(lanes, WIDTH)(array, types.intp, types.intp), emit
@@ -174,7 +173,7 @@ def scatter(typer: Any, array: Any, start: Any, gap: Any, values: Any) -> Any:
     """Store each of a tuple, `gap` apart."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        places = _spaced(context, builder, array, *args[:3], len(values))
+        places = _spaced(context, builder, array, args, len(values))
         for value, place in zip(cgutils.unpack_tuple(builder, args[3]), places, strict=True):
             builder.store(value, place, align=4)
 

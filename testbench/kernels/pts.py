@@ -110,8 +110,8 @@ def _search(
                 _each(parts, leading, fixed * size, size, phases, peaks)
             for choice in range(each):
                 for lane in range(WIDTH):
-                    i = np.uint64(choice * _REALS + 2 * lane)
-                    peak = max(peaks[i], peaks[i + np.uint64(1)])
+                    pair = np.uint64(choice * _REALS + 2 * lane)
+                    peak = max(peaks[pair], peaks[pair + np.uint64(1)])
                     wins, place = (
                         (peak < lowest[lane]) | (head + choice == 0),
                         np.uint64(block + lane),

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
@@ -103,7 +104,7 @@ def _level(label: int) -> int:
 
 
 @inlined
-def _differing_bits(level: int, label: int) -> int:
+def _differing_bits(level: Any, label: int) -> int:
     wrong = level ^ (level >> 1) ^ label
     return (wrong & 1) + (wrong >> 1 & 1) + (wrong >> 2 & 1) + (wrong >> 3 & 1)
 
