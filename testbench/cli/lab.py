@@ -95,10 +95,10 @@ def doctor(
 ) -> None:
     """Check the installation, and the instruments that a bench names, with RF off."""
     from testbench.lab.doctor import diagnose
-    from testbench.lab.rig_settings import HardwareSettings
 
     rig = None
     if path := o.one_bench(bench_file, bench):
+        from testbench.lab.rig_settings import HardwareSettings
         from testbench.settings.bench_file import load_settings
 
         amplifier = load_settings(path).amplifier

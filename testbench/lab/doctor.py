@@ -1,5 +1,7 @@
 """Checks of the installation and of a bench's instruments. None of them switches RF on."""
 
+from __future__ import annotations
+
 import importlib.metadata
 import importlib.util
 import platform
@@ -9,11 +11,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from testbench.lab.rig_settings import HardwareSettings
-
 # `instruments` is imported late, since whether it is ours is one of the things checked.
 if TYPE_CHECKING:
     from instruments.interfaces import Leftover
+    from testbench.lab.rig_settings import HardwareSettings
 
 _DISTRIBUTION = "uwofdm-testbench"
 _REINSTALL = f"Run: python -m pip install --force-reinstall {_DISTRIBUTION}"
@@ -144,7 +145,7 @@ def _instruments(settings: HardwareSettings) -> list[Check]:
     return checks
 
 
-def _leftover(role: str, left: "Leftover") -> Check:
+def _leftover(role: str, left: Leftover) -> Check:
     if left.users:
         remedy = "A run refuses this. Change it on the instrument, and state any loss as a loss."
         return Check(f"{role} setting", "failed", str(left), remedy, instrument_fault=True)

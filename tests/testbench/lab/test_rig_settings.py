@@ -79,7 +79,7 @@ def test_each_example_bench_plans_within_its_limits(name, noise):
         assert amplifier.plan(noise(rate_hz=rate_hz)).refusals == ()
 
 
-def test_the_settings_doctor_and_plugin_import_nothing_heavy():
+def test_the_doctor_and_plugin_import_nothing_heavy():
     modules = "testbench.lab.doctor, testbench.pytest_plugin"
     code = f"import sys, {modules}; print({{'numpy', 'pyvisa', 'adi'}} & set(sys.modules))"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
