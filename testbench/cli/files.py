@@ -65,6 +65,7 @@ def inspect(
         {
             "Format": found.format,
             "Points" if found.points else "Samples": f"{found.samples:,}",
+            "Skipped": shown(found.skipped_samples or None, "{:,} samples"),
             "Sample rate": hertz(found.rate_hz, "S/s"),
             "Duration": shown(found.duration_s, "{:.6g} s"),
             "Centre": hertz(found.center_hz),
@@ -127,6 +128,8 @@ def demod(
             "EVM": f"{wording.decibel(found.evm_db, evm_interval)} dB",
             "Carrier offset": f"{found.cfo_hz:.1f} Hz",
             "Clock offset": f"{found.clock_ppm:.2f} ppm",
+            "Skipped": shown(found.skipped_samples or None, "{:,} samples"),
+            "I/Q image": shown(found.image_dbc, "{:.1f} dBc"),
             "ACLR lower": shown(found.aclr_lower_db, "{:.2f} dB"),
             "ACLR upper": shown(found.aclr_upper_db, "{:.2f} dB"),
         }

@@ -1,19 +1,23 @@
 """Power, PAPR and ACLR of any recording or swept trace, with nothing known of its signal."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from instruments.errors import InputError
 from instruments.formats import Recording, Trace
-from instruments.waveform import Array
+from instruments.waveform import Array, Waveform
+from testbench.measurements.band import require_channels
 from testbench.measurements.recorded_aclr import power_spectrum
+from testbench.recordings.activity import activity, tuning_offset_hz
+from testbench.recordings.diagnosis import clipped_share
 
 NOISE_BANDWIDTH = 1.0645  # of a Gaussian resolution filter, over its 3 dB width
 MIN_BINS = 8  # fewer points than this do not resolve a channel
 
+_LONG_BURST = 2048
 _ZERO_NOTE = "Every sample is zero, so power in dB, PAPR and ACLR have no meaning."
 
 
@@ -46,14 +50,18 @@ class Inspection:
     peak_dbm: float | None = None
     peak_hz: float | None = None
     notes: tuple[str, ...] = ()
+    skipped_samples: int = 0
+    """Silence around bursts, which no figure but `samples` and `duration_s` counts."""
+    signal_offset_hz: float | None = None
+    """Where the main channel was put: 0 unless the signal is tuned away from the centre."""
 
 
 def inspect_recording(
     item: Recording | Trace, *, bandwidth_hz: float | None = None, offset_hz: float | None = None
 ) -> Inspection:
-    """Measure the whole of `item`.
+    """Measure the signal in `item`, without any silence around it.
 
-    With `bandwidth_hz`, the main channel is at the centre and its neighbours are `offset_hz` to
+    With `bandwidth_hz`, the main channel is on the signal and its neighbours are `offset_hz` to
     each side; by default they touch it.
     """
     span_hz = item.span_hz if isinstance(item, Trace) else item.waveform().rate_hz
@@ -84,23 +92,19 @@ class _Channels:
             for center in (-self.offset_hz, 0, self.offset_hz)
         ]
 
+    def fit(self, centre_hz: float, span_hz: float) -> tuple[bool, bool]:
+        """Whether the span holds the lower and the upper channel, to 1% of a channel."""
+        spare_hz = span_hz / 2 - self.offset_hz - 0.49 * self.bandwidth_hz
+        return -centre_hz <= spare_hz, centre_hz <= spare_hz
+
 
 def _channels(
     bandwidth_hz: float | None, offset_hz: float | None, span_hz: float
 ) -> _Channels | None:
+    require_channels(bandwidth_hz, offset_hz)
     if bandwidth_hz is None:
-        if offset_hz is not None:
-            raise InputError("--offset places channels that have no width. Pass --bandwidth too.")
         return None
-    offset_hz = bandwidth_hz if offset_hz is None else offset_hz
-    for option, value in (("--bandwidth", bandwidth_hz), ("--offset", offset_hz)):
-        if not (math.isfinite(value) and value > 0):
-            raise InputError(f"{option} must be a positive number of Hz, not {value:g}.")
-    if offset_hz < bandwidth_hz:
-        raise InputError(
-            f"At an offset of {offset_hz:,.10g} Hz, channels {bandwidth_hz:,.10g} Hz wide overlap. "
-            "Make --offset at least --bandwidth."
-        )
+    offset_hz = offset_hz or bandwidth_hz
     if (needed_hz := 2 * offset_hz + bandwidth_hz) > span_hz * (1 + 1e-9):
         raise InputError(
             f"The three channels need {needed_hz:,.10g} Hz, but the file's sample rate or span "
@@ -109,15 +113,50 @@ def _channels(
     return _Channels(float(bandwidth_hz), float(offset_hz))
 
 
-def _recording_figures(
-    recording: Recording, channels: _Channels | None, notes: list[str]
-) -> dict[str, Any]:
-    waveform, power = recording.waveform(), recording.mean_power
+def signal_parts(recording: Recording, notes: list[str]) -> list[Array]:
+    """The samples that are measured: all of them, or the bursts between silences."""
+    samples, found = recording.samples, activity(recording.samples)
+    if found.weaker:
+        stretch, depth_db = found.weaker
+        notes.append(
+            f"The signal is {depth_db:.0f} dB weaker from sample {stretch.start:,} to "
+            f"{stretch.stop:,}. Power and PAPR are those of both levels together."
+        )
+    if not found.bursts:
+        return [samples]
+    parts = [samples[burst] for burst in found.bursts]
+    where = f"from sample {found.bursts[0].start:,} to {found.bursts[-1].stop:,}"
+    where = f"a burst {where}" if len(parts) == 1 else f"{len(parts):,} bursts {where}"
+    skipped = samples.size - sum(part.size for part in parts)
+    if found.keyed:
+        notes.append(
+            f"The signal is keyed, in {where}. The figures are those of the whole file; without "
+            f"the silence, PAPR is {_papr_db(Recording(np.concatenate(parts))):.2f} dB."
+        )
+        return [samples]
+    notes.append(
+        f"The signal is {where}, and only that is measured: {skipped:,} samples of silence, "
+        f"zeros or noise were skipped. With them, PAPR is {_papr_db(recording):.2f} dB."
+    )
+    return parts
+
+
+def _papr_db(recording: Recording) -> float:
     peak = float(np.abs(recording.samples).max())
+    return max(0.0, 20 * math.log10(peak / math.sqrt(recording.mean_power)))
+
+
+def _recording_figures(
+    whole: Recording, channels: _Channels | None, notes: list[str]
+) -> dict[str, Any]:
+    rate_hz, parts = whole.waveform().rate_hz, signal_parts(whole, notes)
+    recording = replace(whole, samples=parts[0] if len(parts) == 1 else np.concatenate(parts))
+    power, peak = recording.mean_power, float(np.abs(recording.samples).max())
     figures: dict[str, Any] = {
-        "samples": recording.samples.size,
-        "rate_hz": waveform.rate_hz,
-        "duration_s": recording.samples.size / waveform.rate_hz,
+        "samples": whole.samples.size,
+        "skipped_samples": whole.samples.size - recording.samples.size,
+        "rate_hz": rate_hz,
+        "duration_s": whole.samples.size / rate_hz,
         "scale": recording.scale,
         "rms": math.sqrt(power),
         "peak": peak,
@@ -127,18 +166,37 @@ def _recording_figures(
         notes.append(_ZERO_NOTE)
         return figures
     figures["papr_db"] = max(0.0, 20 * math.log10(peak / figures["rms"]))
+    if share := clipped_share(recording.samples):
+        notes.append(
+            f"The signal is clipped: {100 * share:.2g}% of its samples are at a limit, which "
+            "lowers PAPR and worsens ACLR. If the recorder did that, lower its gain."
+        )
     if figures["power_dbm"] is None:
         notes.append("The samples are not in volts, so there is no power in dBm.")
     if channels is None:
         return figures
-    frequencies_hz, density = power_spectrum(waveform, channels.bandwidth_hz)
-    if _resolves(channels, waveform.rate_hz / density.size, notes):
-        powers = channels.powers(frequencies_hz, density)
-        figures |= _aclr(powers, notes)
-        if figures["power_dbm"] is not None and powers[1] > 0:
-            share = powers[1] / float(density.mean() * waveform.rate_hz)
-            figures["channel_power_dbm"] = figures["power_dbm"] + 10 * math.log10(share)
+    enough = min(max(part.size for part in parts), _LONG_BURST)
+    parts = sorted((part for part in parts if part.size >= enough), key=lambda part: -part.size)
+    spectra = [power_spectrum(Waveform(part, rate_hz), channels.bandwidth_hz) for part in parts]
+    if _resolves(channels, rate_hz / spectra[0][1].size, notes):
+        sizes = [part.size for part in parts]
+        centre_hz = figures["signal_offset_hz"] = _centre_hz(*spectra[0], channels, notes)
+        powers = [channels.powers(hertz - centre_hz, density) for hertz, density in spectra]
+        lower, main, upper = np.average(powers, axis=0, weights=sizes).tolist()
+        figures |= _aclr([lower, main, upper], channels.fit(centre_hz, rate_hz), notes)
+        if figures["power_dbm"] is not None and main > 0:
+            total = np.average([density.mean() * rate_hz for _, density in spectra], weights=sizes)
+            figures["channel_power_dbm"] = figures["power_dbm"] + 10 * math.log10(main / total)
     return figures
+
+
+def _centre_hz(offsets_hz: Array, density: Array, channels: _Channels, notes: list[str]) -> float:
+    if centre_hz := tuning_offset_hz(offsets_hz, density, channels.bandwidth_hz):
+        notes.append(
+            f"The signal is tuned away from the centre, by an offset of {centre_hz / 1e6:+.3g} "
+            "MHz. The channels follow it."
+        )
+    return centre_hz
 
 
 def _trace_figures(trace: Trace, channels: _Channels | None, notes: list[str]) -> dict[str, Any]:
@@ -173,8 +231,10 @@ def _trace_figures(trace: Trace, channels: _Channels | None, notes: list[str]) -
             "signals. Use the RMS or average detector for channel power and ACLR."
         )
     if channels and _resolves(channels, step_hz, notes):
-        powers = channels.powers(offsets_hz, milliwatts)
-        figures |= _aclr(powers, notes) | {"channel_power_dbm": dbm(powers[1])}
+        centre_hz = _centre_hz(offsets_hz, milliwatts, channels, notes)
+        powers = channels.powers(offsets_hz - centre_hz, milliwatts)
+        figures |= _aclr(powers, channels.fit(centre_hz, trace.span_hz), notes)
+        figures |= {"channel_power_dbm": dbm(powers[1]), "signal_offset_hz": centre_hz}
     return figures
 
 
@@ -188,9 +248,14 @@ def _resolves(channels: _Channels, step_hz: float, notes: list[str]) -> bool:
     return False
 
 
-def _aclr(powers: list[float], notes: list[str]) -> dict[str, float]:
+def _aclr(powers: list[float], fit: tuple[bool, bool], notes: list[str]) -> dict[str, float]:
     lower, main, upper = powers
-    if min(powers) <= 0:
+    sides = {"lower": lower, "upper": upper}
+    for side, fits in zip(list(sides), fit, strict=True):
+        if not fits:
+            del sides[side]
+            notes.append(f"The {side} channel lies beyond the file's band. Centre the signal.")
+    if min([main, *sides.values()]) <= 0:
         notes.append("A channel holds no power at all, so ACLR has no meaning.")
         return {}
     if main < 2 * max(lower, upper):
@@ -198,7 +263,4 @@ def _aclr(powers: list[float], notes: list[str]) -> dict[str, float]:
             "The main channel does not stand out from its neighbours. "
             "Check the bandwidth, the rate, and that the signal is centred."
         )
-    return {
-        "aclr_lower_db": 10 * math.log10(main / lower),
-        "aclr_upper_db": 10 * math.log10(main / upper),
-    }
+    return {f"aclr_{side}_db": 10 * math.log10(main / power) for side, power in sides.items()}

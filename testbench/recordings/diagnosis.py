@@ -83,7 +83,7 @@ def likely_centres(samples: Array, width: float) -> list[float]:
     half = int(np.clip(width * size / 2, 1, max((size - 1) // 2, 1)))
     levels = np.log(power + 1e-6 * power.max() + 1e-30)
     scores = np.convolve(np.pad(levels, half, "wrap"), np.ones(2 * half + 1), "valid")
-    centres = []
+    centres: list[float] = []
     while len(centres) < 3 and np.isfinite(scores).any():
         best = int(scores.argmax())
         centres.append((best - size // 2) / size)
@@ -129,26 +129,27 @@ def clipped_share(samples: Array, *, round_signal: bool = False) -> float:
     if not loud.size:
         return 0.0
     sides = [sign * part for part in (loud.real, loud.imag) for sign in (1, -1)]
-    square = sum(_piled(loud, side, 0.97, 3) for side in sides)
+    square = sum(_piled(loud, side, 0.99, 1) for side in sides)
     if round_signal and not square:
         reach = np.maximum(np.abs(loud.real), np.abs(loud.imag))
         beyond = (np.abs(loud.real) + np.abs(loud.imag)) / np.sqrt(2) > 1.03 * reach.max()
         near = reach > 0.97 * reach.max()
         if min(_distinct(top[beyond]), _distinct(top[near])) > 40 + samples.size / 4000:
-            square = np.count_nonzero(near)
+            square = int(np.count_nonzero(near))
     middle = np.count_nonzero(sizes < 0.9 * sizes.max())  # a steady envelope has none
-    circle = _piled(loud, sizes, 0.99, 1.25) if middle > 0.01 * sizes.size else 0
+    circle = _piled(loud, sizes, 0.999, 6) if middle > 0.01 * sizes.size else 0
     return max(square, circle) / samples.size
 
 
 def _piled(samples: Array, values: Array, near: float, ratio: float) -> int:
-    """How many `values` are at their limit, if they are 1 / `ratio` of those `near` it.
+    """How many `values` are at their limit, if `ratio` times those just below it.
 
     A loop reaches its peak in every period, so only samples that differ count as evidence.
     """
     limit = values.max()
-    at_limit = samples[values >= 0.9999 * limit]
-    if limit <= 0 or ratio * at_limit.size < np.count_nonzero(values > near * limit):
+    at_limit, rest = samples[values >= 0.9999 * limit], values[values < 0.9999 * limit]
+    below = min(near * limit, rest.max(initial=0))  # a coarse converter's next code
+    if limit <= 0 or at_limit.size < ratio * np.count_nonzero(rest >= below):
         return 0
     distinct = np.unique(np.round(at_limit[:4096] * (200 / limit))).size
     return at_limit.size if distinct >= 12 else 0

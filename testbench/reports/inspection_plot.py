@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,7 +14,8 @@ from instruments.errors import InputError
 from instruments.formats import Recording, Trace
 from instruments.storage import atomic_file
 from instruments.waveform import Array
-from testbench.measurements.inspection import Inspection, inspect_recording, power_spectrum
+from testbench.measurements.inspection import Inspection, inspect_recording, signal_parts
+from testbench.measurements.recorded_aclr import power_spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,9 +49,10 @@ def plot_inspection(
         figure.text(0.5, 0.5, "Every sample is zero.", ha="center")
     else:
         axes = figure.subplot_mosaic([["spectrum", "spectrum"], ["envelope", "ccdf"]])
-        _spectrum(axes["spectrum"], item, found)
+        parts = signal_parts(item, [])
+        _spectrum(axes["spectrum"], replace(item, samples=max(parts, key=len)), found)
         _envelope(axes["envelope"], item)
-        _ccdf(axes["ccdf"], item, found.papr_db)
+        _ccdf(axes["ccdf"], replace(item, samples=np.concatenate(parts)), found.papr_db)
     for panel in figure.axes:
         panel.grid(alpha=0.3)
     name = "".join(c if c.isprintable() else "?" for c in title or item.format)
@@ -94,7 +97,7 @@ def _shade_channels(axes: Axes, found: Inspection, center_hz: float, unit: float
         return
     half = found.bandwidth_hz / 2
     for side, aclr_db in ((-1, found.aclr_lower_db), (0, None), (1, found.aclr_upper_db)):
-        middle = center_hz + side * found.offset_hz
+        middle = center_hz + (found.signal_offset_hz or 0) + side * found.offset_hz
         colour = _ORANGE if side else _BLUE
         axes.axvspan((middle - half) / unit, (middle + half) / unit, color=colour, alpha=0.12, lw=0)
         if aclr_db is not None:

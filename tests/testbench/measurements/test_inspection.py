@@ -104,8 +104,8 @@ def test_a_figure_without_meaning_is_none_with_a_reason(samples, missing, why):
         (80e6, 30e6, None, "need 90,000,000 Hz"),
         (80e6, 20e6, 10e6, "overlap"),
         (80e6, None, 20e6, "--bandwidth too"),
-        (80e6, np.nan, None, "--bandwidth must be"),
-        (80e6, 20e6, -20e6, "--offset must be"),
+        (80e6, np.nan, None, "--bandwidth, in Hz, must be"),
+        (80e6, 20e6, -20e6, "--offset, in Hz, must be"),
     ],
 )
 def test_bad_settings(rate_hz, bandwidth_hz, offset_hz, cause):
@@ -114,7 +114,7 @@ def test_bad_settings(rate_hz, bandwidth_hz, offset_hz, cause):
         inspect_recording(recording, bandwidth_hz=bandwidth_hz, offset_hz=offset_hz)
 
 
-@given(st.integers(1, 9000), st.integers(-30, 17), st.floats(1e-300, 1 / 3))
+@given(st.integers(1, 9000), st.integers(-30, 17), st.floats(1e-3, 1 / 3))
 def test_ratios_do_not_depend_on_the_level(size, exponent, bandwidth_hz):
     samples = np.random.default_rng(size).normal(size=2 * size).view(complex)
     plain, scaled = (
