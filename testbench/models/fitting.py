@@ -9,15 +9,17 @@ from scipy import fft
 
 from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
-from testbench.models.alignment import Aligned, advance, align, fractional_delay
+from testbench.models.doubts import best_gain, decibels, energy, nmse_db, offset_notes, record_notes
 from testbench.models.model import AmplifierModel
+from testbench.models.pairing import Pairs, pair
 from testbench.models.polynomial import evaluate
 from testbench.models.selection import FUTURE, HISTORY, choose_branches
 
 _PARTS = 5
 _MIN_PART = 50
 _BAND_TAIL = 1e-3
-_INNER = slice(HISTORY, -FUTURE)
+_LEAST_IMPROVEMENT_DB = 0.1
+_OUTSIDE_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,13 @@ class Fit:
     scored_samples: int
     fitted_samples: int
     delay_samples: float
-    """How much later the signal comes in the output record than in the input record."""
+    """How much later the signal comes in the output record, in samples of the input record."""
     notes: tuple[str, ...]
+    cfo_hz: float = 0.0
+    clock_ppm: float = 0.0
+    """The offsets that were removed from the output record."""
+    skipped_samples: int = 0
+    """Those of the output record that are silent, or lie at a break."""
 
 
 def fit_amplifier(
@@ -43,67 +50,93 @@ def fit_amplifier(
     check: tuple[Waveform, Waveform] | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Fit:
-    """Align two records and fit a generalised memory polynomial to them.
+    """Align two records and fit a generalised memory polynomial to them, at the input's rate.
 
     `check` is another input and output to score on, its input in the same unit as `sent`. Without
     it a fifth of the records is kept out for the score. `progress` is told the share done.
     """
-    records = align(sent, received)
-    folds = _parts(records.sent)
+    records = pair(sent, received)
+    folds = _parts(records)
     if check is None:
         peak = int(np.abs(records.sent).argmax())  # stays in the fit, since it sets the range
         kept_out = folds.pop(0 if peak >= folds[-1].start else -1)
     else:
-        other = _align_check(check, records, sent.rate_hz)
+        other = _pair_check(check, records, sent.rate_hz)
 
-    branches = choose_branches(records.sent, records.received, folds, progress or (lambda _: None))
+    report = progress or (lambda _: None)
+    branches = choose_branches(records.sent, records.received, records.usable, folds, report)
     model = AmplifierModel(
         branches=branches,
         rate_hz=float(sent.rate_hz),
         band_hz=_band_hz(records.sent, sent.rate_hz),
         largest_input=records.largest_input,
         largest_output=records.largest_output,
-        backoff_db=-_db(_energy(records.sent) / records.sent.size),
+        backoff_db=-decibels(energy(records.sent) / records.sent.size),
     )
-    predicted = evaluate(branches, records.sent)
-    notes = _record_notes(records.sent[_INNER], records.received[_INNER], predicted[_INNER])
+    signals = np.array([records.sent, records.received, evaluate(branches, records.sent)])
+    notes = [
+        *records.notes,
+        *offset_notes(records, model, received.rate_hz),
+        *record_notes(*signals[:, records.usable]),
+    ]
+    check_notes: list[str] = []
     if check is None:
-        x, y, predicted = (
-            signal[kept_out.start : kept_out.stop]
-            for signal in (records.sent, records.received, predicted)
-        )
-        if not y.any():
-            raise InputError(
-                "The output record falls silent while the input goes on. Record again."
-            )
+        part = slice(kept_out.start, kept_out.stop)
+        x, y, predicted = signals[:, part][:, records.usable[part]]
     else:
         x, y, predicted, check_notes = _predict_check(model, other, records)
-        notes += check_notes
-    nmse_db = _nmse_db(y, predicted)
-    if nmse_db > -20:
+    score_db, plain_db = nmse_db(y, predicted), nmse_db(y, best_gain(x, y) * x)
+    overdriven = np.mean(np.abs(x) > 1) > _OUTSIDE_SHARE  # such a check cannot judge the model
+    fault = _no_better(*signals[:, records.usable]) if overdriven else _no_better(x, y, predicted)
+    if fault:
+        raise InputError(" ".join([fault, *notes, *check_notes]))
+    if score_db > -20:
         notes.append(
             "The model leaves more than 1% of the output unexplained, so its ACLR and EVM are "
-            "rough. Look for noise, clipping in the analyzer, or sample clocks that differ."
+            "rough. Look for noise or interference in the output record."
         )
-    if progress:
-        progress(1.0)
+    report(1.0)
     return Fit(
-        model=replace(model, nmse_db=nmse_db),
-        nmse_db=nmse_db,
-        plain_gain_nmse_db=_nmse_db(y, _gain(x, y) * x),
+        model=replace(model, nmse_db=score_db, notes=tuple(notes)),
+        nmse_db=score_db,
+        plain_gain_nmse_db=plain_db,
         scored_samples=y.size,
-        fitted_samples=sum(map(len, folds)),
+        fitted_samples=sum(int(records.usable[fold.start : fold.stop].sum()) for fold in folds),
         delay_samples=records.delay_samples,
-        notes=tuple(notes),
+        notes=(*notes, *check_notes),
+        cfo_hz=records.alignment.cfo_hz,
+        clock_ppm=records.alignment.clock_ppm,
+        skipped_samples=records.alignment.skipped,
     )
 
 
-def _parts(sent: Array) -> list[range]:
+def _no_better(sent: Array, received: Array, predicted: Array) -> str | None:
+    """Why the model is refused, if a plain gain predicts these samples as well."""
+    score_db = nmse_db(received, predicted)
+    plain_db = nmse_db(received, best_gain(sent, received) * sent)
+    if score_db < plain_db - _LEAST_IMPROVEMENT_DB:
+        return None
+    advice = (
+        "The amplifier changed during the records, or between them and the check records. Record "
+        "again once it is warm, at one drive."
+    )
+    if score_db < plain_db + 1 or plain_db < -50:
+        advice = (
+            "The records show no distortion above their noise. Check that the second is the "
+            "amplifier's output, then drive it harder or record with less noise."
+        )
+    return (
+        f"The fit is no better than a plain gain (NMSE {score_db:.1f} dB against {plain_db:.1f} "
+        f"dB), so no model was made. {advice}"
+    )
+
+
+def _parts(records: Pairs) -> list[range]:
     """Cut the record into runs of equal energy, so that none is only the silence of a burst."""
-    amplitude = np.abs(sent[_INNER])
-    energy = np.cumsum(amplitude**2)
-    cuts = np.searchsorted(energy, energy[-1] * np.arange(1, _PARTS) / _PARTS)
-    edges = [HISTORY + int(cut) for cut in (0, *cuts, energy.size)]
+    amplitude = (np.abs(records.sent) * records.usable)[HISTORY:-FUTURE]
+    total = np.cumsum(amplitude**2)
+    cuts = np.searchsorted(total, total[-1] * np.arange(1, _PARTS) / _PARTS)
+    edges = [HISTORY + int(cut) for cut in (0, *cuts, total.size)]
     parts = [range(start, stop) for start, stop in pairwise(edges)]
     if min(map(len, parts)) < _MIN_PART:
         raise InputError(
@@ -130,13 +163,13 @@ def _band_hz(sent: Array, rate_hz: float) -> tuple[float, float]:
     return float(edges[0]), float(edges[1])
 
 
-def _align_check(check: tuple[Waveform, Waveform], records: Aligned, rate_hz: float) -> Aligned:
+def _pair_check(check: tuple[Waveform, Waveform], records: Pairs, rate_hz: float) -> Pairs:
     if not np.isclose(check[0].rate_hz, rate_hz, rtol=1e-9, atol=0):
         raise InputError(
-            f"The check records are at {check[0].rate_hz / 1e6:.9g} MS/s and the fitted records "
-            f"at {rate_hz / 1e6:.9g} MS/s. Check on records of the same rate."
+            f"The check input is at {check[0].rate_hz / 1e6:.9g} MS/s and the fitted input "
+            f"at {rate_hz / 1e6:.9g} MS/s. Check on an input of the same rate."
         )
-    other = align(*check, label="check ")
+    other = pair(*check, label="check ")
     level_db = 20 * (np.log10(other.largest_input) - np.log10(records.largest_input))
     if not -40 < level_db < 12:
         raise InputError(
@@ -147,91 +180,38 @@ def _align_check(check: tuple[Waveform, Waveform], records: Aligned, rate_hz: fl
 
 
 def _predict_check(
-    model: AmplifierModel, other: Aligned, records: Aligned
+    model: AmplifierModel, other: Pairs, records: Pairs
 ) -> tuple[Array, Array, Array, list[str]]:
     """Return the check input, output and prediction, and any notes on them.
 
-    Another capture has its own delay, phase and output scale. Only those three numbers are taken
-    from the check records; the input keeps its level.
+    Another capture has its own delay, phase and output scale. Only those are taken from the check
+    records, beside the recorder's offsets; the input keeps its level.
     """
     sent = other.sent * (other.largest_input / model.largest_input)
-    predicted = evaluate(model.branches, sent)[_INNER]
-    delay = fractional_delay(predicted, other.received[_INNER])
-    received = advance(other.received, delay)[_INNER]
-    gain = _gain(predicted, received)
-    notes = []
-    gain_db = _db(abs(gain) ** 2) + 20 * np.log10(other.largest_output / model.largest_output)
+    predicted = evaluate(model.branches, sent)
+    slope = fft.ifft(fft.fft(predicted) * 1j * fft.fftfreq(sent.size))
+    sent, received, predicted, slope = (
+        signal[other.usable] for signal in (sent, other.received, predicted, slope)
+    )
+    gain = best_gain(predicted, received)
+    slope -= best_gain(predicted, slope) * predicted
+    predicted = gain * predicted + best_gain(gain * slope, received).real * gain * slope
+    notes = list(other.notes)
+    gain_db = decibels(abs(gain) ** 2) + 20 * np.log10(other.largest_output / model.largest_output)
     if abs(gain_db) > 0.5:
         notes.append(
             f"The check output is {gain_db:+.1f} dB from the level that the model predicts. "
             "The score leaves that difference out."
         )
-    if (outside := np.mean(np.abs(sent) > 1)) > 1e-3:
+    if (outside := np.mean(np.abs(sent) > 1)) > _OUTSIDE_SHARE:
         notes.append(
             f"{outside:.2%} of the check input is above the fitted amplitude range, where the "
             "model saturates. Fit on the records with the higher drive."
         )
-    shared = min(sent.size, records.sent.size)
+    shared = min(other.sent.size, records.sent.size)
     ours, theirs = records.received[:shared], other.received[:shared]
-    if _nmse_db(ours, _gain(theirs, ours) * theirs) < -80:
+    if nmse_db(ours, best_gain(theirs, ours) * theirs) < -70:
         notes.append(
             "The check records repeat the fitted records, so the score is not an independent one."
         )
-    return sent[_INNER], received, gain * predicted, notes
-
-
-def _record_notes(sent: Array, received: Array, predicted: Array) -> list[str]:
-    """Faults of the measurement that show in the records or in what the model leaves over."""
-    notes = []
-    if np.mean(np.abs(sent) < 0.01) > 0.4:
-        notes.append(
-            "Much of the input record is silent, which lowers its mean power and so raises the "
-            "model's default back-off. Cut the silence, or give the back-off yourself."
-        )
-    if _expands(sent, received):
-        notes.append(
-            "The gain rises at the peaks, where an amplifier compresses. Input and output may be "
-            "swapped: the input record comes first."
-        )
-    error = received - predicted
-    if _energy(error) < 1e-5 * _energy(received):
-        return notes
-    if abs(error.mean()) ** 2 * error.size > 0.25 * _energy(error):
-        notes.append(
-            "The output record has a constant offset, such as carrier leakage, which the model "
-            "leaves out and the score counts as error. Subtract it from the record."
-        )
-    pieces = zip(np.array_split(predicted, 8), np.array_split(error, 8), strict=True)
-    if sum(_energy(_gain(p, e) * p) for p, e in pieces) > 0.25 * _energy(error):
-        notes.append(
-            "The gain or phase drifts during the records, which limits the fit. Lock the "
-            "instruments to one reference, and let the amplifier warm up."
-        )
-    return notes
-
-
-def _expands(sent: Array, received: Array) -> bool:
-    """Whether the top 2% of amplitudes have more gain than the rest, beyond what chance gives."""
-    amplitude = np.abs(sent)
-    peaks = amplitude >= np.quantile(amplitude, 0.98)
-    gain, peak_gain = _gain(sent, received), _gain(sent[peaks], received[peaks])
-    scatter = _energy(received[peaks] - peak_gain * sent[peaks]) / _energy(sent[peaks])
-    return bool(abs(peak_gain) > 1.01 * abs(gain) + 4 * np.sqrt(scatter / peaks.sum()))
-
-
-def _gain(source: Array, target: Array) -> complex:
-    """The g that brings g · source nearest to target."""
-    energy = _energy(source)
-    return complex(np.vdot(source, target)) / energy if energy else 0j
-
-
-def _energy(samples: Array) -> float:
-    return float(np.vdot(samples, samples).real)
-
-
-def _nmse_db(actual: Array, predicted: Array) -> float:
-    return _db(_energy(actual - predicted) / _energy(actual))
-
-
-def _db(ratio: float) -> float:
-    return float(10 * np.log10(max(ratio, 1e-30)))  # an exact fit must stay finite, for JSON
+    return sent, received, predicted, notes

@@ -80,16 +80,21 @@ _STATIC = np.array([lag == delay == 0 for _, lag, delay in _POOL])
 
 
 def choose_branches(
-    sent: Array, received: Array, folds: Sequence[range], progress: Callable[[float], None]
+    sent: Array,
+    received: Array,
+    usable: Array,
+    folds: Sequence[range],
+    progress: Callable[[float], None],
 ) -> tuple[Branch, ...]:
-    """Fit the samples in `folds`, with the structure that best predicts each from the others."""
+    """Fit the `usable` samples of `folds`, with the structure that best predicts each fold."""
     total, done = sum(map(len, folds)), 0
     grams = []
     for fold in folds:
         upper = np.zeros((len(_POOL) + 1,) * 2, complex)
         for start in range(fold.start, fold.stop, _CHUNK):
             stop = min(start + _CHUNK, fold.stop)
-            upper += _upper_gram(sent[start - HISTORY : stop + FUTURE], received[start:stop])
+            around = sent[start - HISTORY : stop + FUTURE]
+            upper += _upper_gram(around, received[start:stop], ~usable[start:stop])
             done += stop - start
             progress(0.8 * done / total)
         grams.append(_hermitian(upper))
@@ -105,7 +110,7 @@ def choose_branches(
     return search.branches(best)
 
 
-def _upper_gram(sent: Array, received: Array) -> Array:
+def _upper_gram(sent: Array, received: Array, left_out: Array) -> Array:
     """The upper triangle of AᴴA, where A has a column for each term and a last for the output."""
     columns = np.empty((len(_POOL) + 1, received.size), complex)
     shapes = list(dict.fromkeys(term[:2] for term in _POOL))
@@ -113,6 +118,7 @@ def _upper_gram(sent: Array, received: Array) -> Array:
     for column, (order, lag, delay) in zip(columns, _POOL, strict=False):
         column[:] = signals[order, lag][HISTORY - delay :][: received.size]
     columns[-1] = received
+    columns[:, left_out] = 0
     return linalg.blas.zherk(1.0, columns.T, trans=2)
 
 
@@ -123,7 +129,7 @@ def _hermitian(upper: Array) -> Array:
 def _white_gram() -> Array:
     """The Gram matrix for an input that fills the whole rate and amplitude range."""
     noise = np.random.default_rng(0).normal(scale=0.25, size=2 * (HISTORY + 1024 + FUTURE))
-    return _hermitian(_upper_gram(noise.view(complex), np.zeros(1024)))
+    return _hermitian(_upper_gram(noise.view(complex), np.zeros(1024), np.zeros(1024, bool)))
 
 
 class _Search:

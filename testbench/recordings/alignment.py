@@ -16,7 +16,7 @@ from testbench.recordings.findings import Finding, Kind
 from testbench.recordings.regridding import Grid
 from testbench.recordings.resampling import looped, resample
 from testbench.recordings.residuals import Image, Residuals
-from testbench.recordings.search import MAX_SCATTER, MIN_EXPLAINED, Search, envelope_overlap
+from testbench.recordings.search import MAX_SCATTER, MIN_EXPLAINED, Search
 from testbench.recordings.splitting import Piece, split
 from testbench.recordings.tracking import Match
 
@@ -148,15 +148,16 @@ def align(
         band=(band[0] / rate_hz, band[1] / rate_hz),
         max_offset=float(np.clip(NEAR_CARRIER_HZ / rate_hz, 0.015, 0.16)),
         reach=max(32, math.ceil(spread_s * rate_hz) + 8),
+        once=once,
     )
-    seed = search.seed(envelope_overlap(loop, recording, step) if once else None)
-    pieces = []
+    seed = search.seed()
+    pieces: list[Piece] = []
     if seed and seed.holds:
         recording = recording.conj() if seed.swapped else recording
-        splitter, pieces = split(search, recording, seed)
-    if seed is None or not _convincing(pieces, recording, length):
+        splitter, pieces = split(search, known, recording, seed)
+    if seed is None or not _convincing(pieces, recording, length // 3 if once else length):
         hint = spectrum_hint(Waveform(recording, capture.rate_hz), band, seed is not None)
-        reason = hint or _mismatch(seed and seed.match, pieces, recording.size)
+        reason = hint or _mismatch(seed.match if seed else None, pieces, recording.size)
         raise Mismatch(f"The {name} does not hold the reference waveform. {reason}", hint)
 
     longest = max(pieces, key=lambda piece: piece.size)
@@ -256,14 +257,14 @@ def _driven_rms(loop: Array) -> float:
     return math.sqrt(np.average(powers, weights=powers))
 
 
-def _convincing(pieces: list[Piece], recording: Array, period: int) -> bool:
+def _convincing(pieces: list[Piece], recording: Array, due: int) -> bool:
     """Whether this is the waveform, and not one that merely shares some blocks with it."""
     if not pieces:
         return False
     longest = max(pieces, key=lambda piece: piece.size)
     if longest.match.explained < MIN_EXPLAINED or longest.match.scatter > MAX_SCATTER:
         return False
-    if longest.size >= min(0.9 * period, _CONVINCING_SAMPLES) * longest.lock.step:
+    if longest.size >= min(0.9 * due, _CONVINCING_SAMPLES) * longest.lock.step:
         return True
     stream = recording - recording.mean()
     matched = sum(_energy(stream[piece.low : piece.high]) for piece in pieces)

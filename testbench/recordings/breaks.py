@@ -8,12 +8,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import maximum_filter1d, median_filter
 
 from instruments.waveform import Array
 from testbench.recordings.tracking import CELL, FILLED, Comparison
 
-_GLITCH = 0.5
+_GLITCH = 0.2
 """The least squared error of one sample that is a fault, where the signal's power is 1."""
 _PEAK = 1.3
 _SIGMAS = 8.0
@@ -37,13 +37,11 @@ def unbroken(compared: Comparison, trusted: slice, zeros: Array) -> Run:
     `zeros` are the flat indices of samples at which the recorder wrote exactly zero.
     """
     cells, middle = len(compared.heard), (trusted.start + trusted.stop) // 2
-    gains = compared.cross / compared.energy
-    local = median_filter(gains.real, 5, mode="mirror") + 1j * median_filter(
-        gains.imag, 5, mode="mirror"
-    )
-    energy = compared.energy[trusted]
+    energy = compared.energy  # guards and silence in the waveform say nothing of the gain
+    loud = np.flatnonzero(energy >= 0.1 * maximum_filter1d(energy, 17) + 1e-4 * energy.max())
+    local, energy = _local_gains(compared, loud), energy[trusted]
     driven = trusted.start + np.flatnonzero(energy >= 0.1 * np.quantile(energy, 0.75))
-    level = float(np.median(np.abs(gains[driven]))) + 1e-15
+    level = float(np.median(np.abs(local[driven]))) + 1e-15
     glitches, noise = _glitches(compared, local, level, driven, zeros)
 
     cross, due = (_nearby(part, 2) for part in (compared.cross, compared.energy))
@@ -52,16 +50,17 @@ def unbroken(compared: Comparison, trusted: slice, zeros: Array) -> Run:
     bad = np.flatnonzero(_nearby(glitches, 1) + _nearby(absent & (due > 0.5 * CELL), 2))
     start, stop = bad[bad <= middle].max(initial=-1) + 1, bad[bad >= middle].min(initial=cells)
     run = Run(int(start), int(stop), 2, 2)
-    while run.stop - run.start > 3:
-        part = slice(run.start, run.stop)
-        step = _strongest_step(compared.cells(run.start, run.stop), local[part], level, noise)
+    tracks, weights = _tracks(compared, local, level, noise)
+    while (rows := loud[(loud >= run.start) & (loud < run.stop)]).size > 3:
+        step = _strongest_step(rows, tracks[:, rows], weights[rows], compared.energy[rows], noise)
         if step is None:
             break
-        at, guard = run.start + step[0], step[1]
-        if at > middle:
-            run = Run(run.start, at - guard, run.before, 2 * guard + 1)
+        at, guard = step
+        low, high = int(rows[max(at - guard, 0)]), int(rows[min(at + guard, rows.size - 1)]) + 1
+        if rows[at] > middle:
+            run = Run(run.start, low, run.before, high - low)
         else:
-            run = Run(at + guard + 1, run.stop, 2 * guard + 1, run.after)
+            run = Run(high, run.stop, high - low, run.after)
     return run
 
 
@@ -69,8 +68,16 @@ def spoiled_samples(heard: Array, model: Array, noise: float, zeros: Array) -> i
     """How many samples at the start of these are wrong. They are too few to show as a step."""
     squares = np.abs(heard - model) ** 2 * ~_on_peaks(heard, model)
     smooth = np.convolve(squares, np.full(4, 0.25), "same")
-    wrong = np.append(np.flatnonzero(smooth > 0.06 + 20 * noise), _zeroed(squares, zeros, noise))
+    zeroed = _zeroed(squares, zeros, noise + 2e-4)  # what stands in beyond an end is not exact
+    wrong = np.append(np.flatnonzero(smooth > 0.06 + 20 * noise), zeroed)
     return int(wrong.max()) + 4 if wrong.size else 0
+
+
+def _local_gains(compared: Comparison, loud: Array) -> Array:
+    """For every cell, a running median over the `loud` ones, which keeps steps sharp."""
+    gains, cells = compared.cross[loud] / compared.energy[loud], np.arange(len(compared.heard))
+    real, imag = (median_filter(part, 5, mode="mirror") for part in (gains.real, gains.imag))
+    return (real + 1j * imag)[np.minimum(np.searchsorted(loud, cells), loud.size - 1)]
 
 
 def _glitches(
@@ -108,16 +115,15 @@ def _nearby(values: Array, reach: int) -> Array:
 
 
 def _strongest_step(
-    compared: Comparison, local: Array, level: float, noise: float
+    times: Array, tracks: Array, weights: Array, energy: Array, noise: float
 ) -> tuple[int, int] | None:
     """The cell in which gain, phase or delay jumps, and the cells by which that may be out.
 
     A step is the difference of the means on both sides, over a window and over three times that,
     combined so that a trend cancels. It is judged against how much that varies elsewhere.
     """
-    tracks, weights = _tracks(compared, local, level, noise)
-    count = weights.size
-    rows = [weights, weights * np.arange(count), *(weights * tracks), compared.energy]
+    count, weights = weights.size, np.maximum(weights, 1e-8 * weights.max())
+    rows = [weights, weights * (times - times[count // 2]), *(weights * tracks), energy]
     sums = np.cumsum(np.pad(rows, ((0, 0), (1, 0))), axis=1)
     least = max(_LEAST_STEP, 0.3 * math.sqrt(noise))
     wide = _differences(sums, 1)
@@ -126,7 +132,7 @@ def _strongest_step(
             break
         (near, near_variance), wide = wide, _differences(sums, 3 * scale)
         far, far_variance = wide
-        extra = near[0] / np.maximum(far[0] - near[0], 1e-3)
+        extra = near[0] / np.maximum(far[0] - near[0], 1e-2)
         steps = (1 + extra) * near[1:] - extra * far[1:]
         variance = (1 + extra) ** 2 * near_variance - extra * (2 + extra) * far_variance
         scores = np.abs(steps) / np.sqrt(np.maximum(variance, near_variance))
@@ -144,10 +150,7 @@ def _strongest_step(
 def _tracks(compared: Comparison, local: Array, level: float, noise: float) -> tuple[Array, Array]:
     """Each cell's gain, phase and delay, as the errors that they cause, and 1 / their variance."""
     size = np.maximum(np.abs(local), 1e-3 * level)
-    driven = compared.energy >= 0.01 * compared.energy.max()
-    phase = np.interp(
-        np.arange(size.size), np.flatnonzero(driven), np.unwrap(np.angle(local[driven]))
-    )
+    phase = np.unwrap(np.angle(local))
     unit = np.exp(-1j * phase)
     gains = compared.cross * unit / compared.energy
     slips, steepness = compared.delays
@@ -157,8 +160,7 @@ def _tracks(compared: Comparison, local: Array, level: float, noise: float) -> t
     # A cell's own residual bounds what a compressed peak in it can do to its estimates.
     left = compared.power - np.abs(compared.cross) ** 2 / compared.energy - slips**2 / steepness
     variance = np.maximum(left / (CELL * level**2), max(noise, 1e-7)) / (2 * FILLED)
-    weights = compared.energy / variance
-    return np.array(tracks), np.maximum(weights, 1e-6 * weights.max())
+    return np.array(tracks), compared.energy / variance
 
 
 def _differences(sums: Array, width: int) -> tuple[Array, Array]:

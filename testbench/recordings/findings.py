@@ -101,7 +101,7 @@ def breaks(
         if not inner and high - low <= _SETTLING * sides[0].lock.step:
             continue
         skipped += max(high - low, 0)
-        jumps = list(_jumps(*sides, period)) if inner else []
+        jumps = list(_jumps(sides[0], sides[1], period)) if inner else []
         if inner and abs(step_db := _step_db(*sides)) > _least_step_db(*sides):
             jumps.append(("gain steps", f"a gain step of {step_db:+.2f} dB"))
             steps_db.append(step_db)

@@ -1,14 +1,13 @@
 """Resampling the pieces of a recording onto the reference's own time grid."""
 
-import cmath
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from instruments.waveform import Array
-from testbench.recordings.resampling import filter_reach, looped, resample
-from testbench.recordings.splitting import Piece
+from testbench.recordings.resampling import filter_reach, looped
+from testbench.recordings.splitting import Piece, continuation
 
 _EXCERPT_PIECES = 32
 
@@ -40,9 +39,9 @@ class Grid:
         pad = filter_reach(step, self.passband) + math.ceil(step) + 2
         padded = np.concatenate(
             [
-                self._continuation(piece, piece.low - pad, pad, 0),
+                continuation(piece.match, self.expected, piece.low - pad, pad, 0),
                 self.recording[piece.low : piece.high],
-                self._continuation(piece, piece.high, pad, 1),
+                continuation(piece.match, self.expected, piece.high, pad, 1),
             ]
         )
         shift = piece.low - pad
@@ -73,13 +72,3 @@ class Grid:
         # Each recorded sample stands for the time up to the next, which a finer grid can use.
         last = math.ceil((piece.high - min(step, 1) / 2 - origin) / step)
         return math.ceil((piece.low - 0.5 - origin) / step), last
-
-    def _continuation(self, piece: Piece, begin: int, count: int, side: int) -> Array:
-        lock = piece.lock
-        position = lock.anchor + (begin - lock.time) / lock.step
-        model = resample(
-            self.expected, position, 1 / lock.step, count, passband=0.45, periodic=True
-        )
-        model = model * cmath.exp(1j * piece.match.end_phases[side]) + lock.leak
-        carrier = np.exp(2j * np.pi * lock.turn * (np.arange(begin, begin + count) - lock.time))
-        return (model * carrier * lock.gain + lock.dc).astype(np.complex64)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import fft
@@ -11,6 +12,7 @@ from instruments.waveform import Array
 
 _ORDERS = (1, 2, 3, 4)
 _FEWEST_FRAMES = 12
+_FAINTEST_IMAGE = 2e-6
 _BOTH_SIDES_DB = -2.0
 """Published amplifiers never fall more than 1.2 dB on both sides, or 3.8 dB on one."""
 _ONE_SIDE_DB = -6.0
@@ -22,6 +24,7 @@ class Image:
 
     share: complex
     of_recorder: bool
+    nearby: bool
     part_of_error: float
     """How much of what a linear filter leaves unexplained it accounts for."""
 
@@ -31,8 +34,8 @@ class Image:
 
     @property
     def matters(self) -> bool:
-        """Whether it is strong, or else a good part of the error and above a usual rig's."""
-        return self.dbc > -35 or (self.dbc > -50 and self.part_of_error > 0.1)
+        """Whether it lies in the three channels, and is strong or a good part of the error."""
+        return self.nearby and (self.dbc > -38 or self.part_of_error > 0.02) and self.dbc > -55
 
 
 class Residuals:
@@ -49,23 +52,25 @@ class Residuals:
         trusted: tuple[float, float],
         period: int,
     ) -> None:
-        self._band, self._excerpts = band, excerpts
+        self._excerpts = excerpts
         fine = 2 ** math.ceil(math.log2(96 / (band[1] - band[0])))
         fitting = max(excerpt.shape[1] for excerpt in excerpts) // 2
         fitting = min(fitting, sum(excerpt.shape[1] for excerpt in excerpts) // 16, period // 16)
         self._size = min(fine, 1 << max(fitting, 2).bit_length() - 1)
-        self._frequencies = frequencies = fft.fftfreq(self._size)
+        frequencies = fft.fftfreq(self._size)
+        self._distance = (frequencies - sum(band) / 2) / (band[1] - band[0])
+        """From the band's centre, in bandwidths."""
         self._trusted = (frequencies > trusted[0]) & (frequencies < trusted[1])
         self._inside = (frequencies > band[0]) & (frequencies < band[1]) & self._trusted
         self._sent = self._spectra(lambda rows: rows[0])
         self._frames = min(len(self._sent), 2 * period / self._size) / 1.3  # they overlap
         self._usable = self._frames >= _FEWEST_FRAMES and self._inside.sum() >= 4
-        self._sent_power = _power(self._sent) + 1e-20
+        sent_power = _power(self._sent) + 1e-20
         received = self._spectra(lambda rows: rows[1])
-        response = _cross(self._sent, received) / self._sent_power
+        response = _cross(self._sent, received) / sent_power
         self._rest = received - self._sent * response.astype(np.complex64)
         self._total = float(_power(received).sum())
-        mean = np.average(response, weights=self._sent_power * (self._inside + 1e-9))
+        mean = np.average(response, weights=sent_power * (self._inside + 1e-9))
         self._response = np.where(self._inside, response, mean).astype(np.complex64)
 
     def image(self) -> Image | None:
@@ -73,20 +78,23 @@ class Residuals:
         if not self._usable:
             return None
         found = []
-        left = _power(self._rest)
+        rest = _without(self._distortion, self._rest)
+        left = _power(rest)
         for of_recorder, spectra in (
             (True, self._spectra(lambda rows: rows[2])),
             (False, self._response * self._spectra(lambda rows: rows[0].conj())),
         ):
-            spectra = self._without_sent(spectra)
+            spectra = _without(self._distortion, _without(self._sent, spectra))
             power = _power(spectra)
             if power.sum() < 0.3 * self._total:  # it is out of the band, or like the signal
                 continue
-            share = complex(_cross(spectra, self._rest).sum() / power.sum())
+            share = complex(_cross(spectra, rest).sum() / power.sum())
             others = np.maximum(left - abs(share) ** 2 * power, 0)
             variance = np.sum(power * others) / power.sum() ** 2 / self._frames
-            if abs(share) ** 2 > max(30 * variance, 1e-7):
-                found.append(Image(share, of_recorder, abs(share) ** 2 * power.sum() / left.sum()))
+            if abs(share) ** 2 > max(30 * variance, _FAINTEST_IMAGE):
+                nearby = power[np.abs(self._distance) < 1.74].sum() > 0.1 * power.sum()
+                part = abs(share) ** 2 * power.sum() / _power(self._rest).sum()
+                found.append(Image(share, of_recorder, bool(nearby), float(part)))
         return max(found, key=lambda i: i.part_of_error * (1 + i.of_recorder / 5), default=None)
 
     def hidden_db(self) -> tuple[float | None, float | None] | None:
@@ -101,22 +109,11 @@ class Residuals:
     def adjacent_db(self) -> list[tuple[float, float] | None]:
         """How strongly distortion arrives in each adjacent channel, over how strongly in the band.
 
-        The distortion is the nonlinear part of the best polynomial without memory. Each side has
-        an estimate and an upper bound, or None if the distortion there is lost in noise.
+        Each side has an estimate and an upper bound, or None if the distortion is lost in noise.
         """
         if not self._usable:
             return [None, None]
-        terms = np.array(
-            [
-                self._without_sent(self._spectra(lambda rows, k=k: rows[0] * np.abs(rows[0]) ** k))
-                for k in _ORDERS
-            ]
-        )
-        shaped = (terms * (self._response * self._trusted)).reshape(len(terms), -1).astype(complex)
-        scale = np.linalg.norm(shaped, axis=1) + 1e-30
-        gram = shaped.conj() @ shaped.T / np.outer(scale, scale) + 1e-5 * np.eye(len(terms))
-        weights = np.linalg.solve(gram, shaped.conj() @ self._rest.reshape(-1) / scale) / scale
-        distortion = np.tensordot(weights.astype(np.complex64), terms, 1)
+        distortion = self._distortion
         power = _power(distortion) + 1e-30
         explained = np.abs(_cross(distortion, self._rest)) ** 2 / power
         noise = np.maximum(_power(self._rest) - explained, 1e-9 * self._total / self._size)
@@ -131,8 +128,7 @@ class Residuals:
         inside, doubt = level(self._inside)
         if inside < 3 * doubt or inside * power[self._inside].sum() < 1e-7 * self._total:
             return [None, None]
-        low, high = self._band
-        distance = (self._frequencies - (low + high) / 2) / (high - low)
+        distance = self._distance
         sides: list[tuple[float, float] | None] = []
         for sign in (-1, 1):
             bins = (sign * distance > 0.66) & (sign * distance < 1.74) & self._trusted
@@ -143,6 +139,18 @@ class Residuals:
             outside = max(outside, error / 3)
             sides.append((_db(outside / inside), _db((outside + error) / (inside - doubt))))
         return sides
+
+    @cached_property
+    def _distortion(self) -> Array:
+        """The nonlinear part of the best polynomial without memory."""
+        terms = np.array(
+            [_without(self._sent, self._spectra(partial(_term, order=k))) for k in _ORDERS]
+        )
+        shaped = (terms * (self._response * self._trusted)).reshape(len(terms), -1).astype(complex)
+        scale = np.linalg.norm(shaped, axis=1) + 1e-30
+        gram = shaped.conj() @ shaped.T / np.outer(scale, scale) + 1e-5 * np.eye(len(terms))
+        weights = np.linalg.solve(gram, shaped.conj() @ self._rest.reshape(-1) / scale) / scale
+        return np.tensordot(weights.astype(np.complex64), terms, 1)
 
     def _spectra(self, signal: Callable[[Array], Array]) -> Array:
         size = self._size
@@ -155,9 +163,14 @@ class Residuals:
         window = np.hanning(size + 1)[:-1].astype(np.float32)
         return fft.fft(np.concatenate(frames) * window, overwrite_x=True)
 
-    def _without_sent(self, spectra: Array) -> Array:
-        share = _cross(self._sent, spectra) / self._sent_power
-        return spectra - self._sent * share.astype(np.complex64)
+
+def _term(rows: Array, order: int) -> Array:
+    return rows[0] * np.abs(rows[0]) ** order
+
+
+def _without(part: Array, spectra: Array) -> Array:
+    """What is left of `spectra` when each bin's share of `part` is taken out."""
+    return spectra - part * (_cross(part, spectra) / (_power(part) + 1e-20)).astype(np.complex64)
 
 
 def _cross(left: Array, right: Array) -> Array:

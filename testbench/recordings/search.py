@@ -4,15 +4,15 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import pairwise, product
+from itertools import product
 
 import numpy as np
 from scipy import fft
-from scipy.linalg import cho_factor, cho_solve
 
 from instruments.waveform import Array
 from testbench.recordings.acquisition import SEARCH_PASSBAND, Finder, Lock
 from testbench.recordings.diagnosis import likely_centres, loud_places
+from testbench.recordings.expectation import TapFit
 from testbench.recordings.resampling import filter_reach, looped, resample
 from testbench.recordings.tracking import (
     FILLED,
@@ -22,6 +22,7 @@ from testbench.recordings.tracking import (
     Rates,
     derivative,
     lateness,
+    total_power,
 )
 
 MIN_EXPLAINED = 1 / 3  # a hard limiter keeps 0.79; other data with the same unique word, about 0.1
@@ -67,14 +68,13 @@ class Search:
     """Carrier offsets are sought this far from each likely centre, in cycles per loop sample."""
     reach: int
     """Taps on each side of the strongest path."""
+    once: bool
+    """Whether the loop may have been played just once."""
 
-    def seed(self, overlap: tuple[float, int] | None) -> Seed | None:
-        """The first seed that holds, or else the best. A clean signal is found at the first try.
-
-        `overlap` is a time in the recording, and the loop sample that is thought to be there.
-        """
+    def seed(self) -> Seed | None:
+        """The first seed that holds, or else the best. A clean signal is found at the first try."""
         partial, dc = None, complex(self.recording.mean())
-        for finder, time, centre, max_offset, swapped in self._trials(overlap):
+        for finder, time, centre, max_offset, swapped in self._trials():
             heard = self.recording.conj() if swapped else self.recording
             edge = finder.length * self.step / 2
             time = round(min(max(time, edge), max(heard.size - 1 - edge, heard.size / 2)))
@@ -82,16 +82,14 @@ class Search:
             lock, share = finder.find(heard, guess, max_offset)
             if share * finder.length < min(12, finder.length / 4):
                 continue
-            if seed := self._best_seed(heard, lock, narrow=share > 0.2):
+            if seed := self._best_seed(heard, lock, clear=share > 0.12):
                 if seed.holds:
                     return replace(seed, swapped=swapped)
                 if partial is None or seed.match.explained > partial.match.explained:
                     partial = seed
         return partial
 
-    def _trials(
-        self, overlap: tuple[float, int] | None
-    ) -> Iterator[tuple[Finder, float, float, float, bool]]:
+    def _trials(self) -> Iterator[tuple[Finder, float, float, float, bool]]:
         """Each way to look, the likeliest and the cheapest first."""
         longest = int(self.recording.size / self.step)
         finder = cache(lambda probe: Finder(self.loop, min(probe, longest)))
@@ -112,7 +110,8 @@ class Search:
         centred = abs(carriers(found)[0][0]) * self.step < _WIDE_OFFSET / 2
         likely = tuned + carriers(found[:1]) if centred else carriers(found[:1]) + tuned
         likely = list(dict.fromkeys(likely))
-        if overlap:
+        if self.once:
+            overlap = _envelope_overlap(self.loop, self.recording, self.step)
             length = min(_PROBES[0], longest)
             start = overlap[1] - length // 2
             near = Finder(self.loop, length, start - 3, start + 4)
@@ -131,14 +130,18 @@ class Search:
                 for time, (centre, swapped) in product(times, centres):
                     yield finder(probe), time, centre, offset, swapped
 
-    def _best_seed(self, recording: Array, lock: Lock, *, narrow: bool) -> Seed | None:
-        """Settle around the anchor, on less and less of it while a break seems to lie there."""
+    def _best_seed(self, recording: Array, lock: Lock, *, clear: bool) -> Seed | None:
+        """Settle around the anchor, on less and less of it while a break seems to lie there.
+
+        A poor seed is a sign of that if the probe's own match was `clear`.
+        """
         margin = min(filter_reach(self.step, SEARCH_PASSBAND), recording.size / 5)
         low, high = lock.span(margin, recording.size - margin)
         half = max(1024, 32 * self.reach)
         best = self.settle(recording, lock, max(low, -half), min(high, half))
-        while narrow and half >= _SHORTEST_SEED:
-            if best and not best.uneven and best.unexplained < 0.1:
+        while half >= _SHORTEST_SEED:
+            poor = best is None or best.unexplained > 0.1
+            if not ((clear and poor) or (best and best.uneven)):
                 break
             for first, last in ((max(low, -half), 0), (0, min(high, half))):
                 if last - first >= _SHORTEST_SEED:
@@ -155,12 +158,14 @@ class Search:
         known = looped(
             self.loop, lock.anchor + first - reach - pad, lock.anchor + last + reach + pad
         )
-        fit = _TapFit(known[pad:-pad], reach)
+        fit = TapFit(known[pad:-pad], reach)
         for attempt in range(12):
             heard = lock.read(recording, first, last)
             taps = fit.taps(heard)
             model = np.convolve(known, taps, "valid")
-            size = math.sqrt(_energy(model) / (_energy(known[reach : known.size - reach]) + 1e-30))
+            size = math.sqrt(
+                total_power(model) / (total_power(known[reach : known.size - reach]) + 1e-30)
+            )
             if not size > 1e-15:
                 return None
             model, taps = model / np.float32(size), taps / np.float32(size)
@@ -175,45 +180,12 @@ class Search:
             lock = match.lock.moved(late=late)
         if evidence < _MIN_EVIDENCE:
             return None
-        whole, *parts = fit.unexplained(heard)
-        uneven = min(parts) < _CLEARLY_BETTER**3 * whole
+        whole = fit.unexplained(heard)
+        uneven = fit.least_unexplained(heard) < _CLEARLY_BETTER**3 * whole
         return Seed(match, (first, last), taps, whole, uneven)
 
 
-class _TapFit:
-    """Least-squares taps from `known`, which runs `reach` samples longer at each end."""
-
-    def __init__(self, known: Array, reach: int) -> None:
-        delayed = np.lib.stride_tricks.sliding_window_view(known, 2 * reach + 1)[:, ::-1]
-        # Less their means, so that the filter cannot pass off DC as part of a unique word's own.
-        self._delayed = delayed - delayed.mean(axis=0, dtype=np.complex128)
-        parts = int(np.clip(len(delayed) // _SHORTEST_SEED, 1, 4))
-        edges = np.linspace(0, len(delayed), parts + 1).astype(int)
-        self._parts = [slice(*pair) for pair in pairwise(edges)]
-        self._grams = [self._delayed[part].conj().T @ self._delayed[part] for part in self._parts]
-        gram = np.sum(self._grams, axis=0)
-        self._ridge = (1e-8 * gram[0, 0].real + 1e-20) * np.eye(len(gram))
-        self._factor = cho_factor(gram + self._ridge)
-
-    def taps(self, heard: Array) -> Array:
-        return cho_solve(self._factor, (heard.conj() @ self._delayed).conj()).astype(np.complex64)
-
-    def unexplained(self, heard: Array) -> list[float]:
-        """The share of power that is left in the whole, and in each part with taps of its own."""
-        heard = heard - heard.mean()
-        fits = [(slice(None), self.taps(heard))]
-        for part, gram in zip(self._parts, self._grams, strict=True):
-            cross = (heard[part].conj() @ self._delayed[part]).conj()
-            fits.append((part, np.linalg.solve(gram + self._ridge, cross)))
-        shares = []
-        for part, taps in fits:
-            left = _energy(heard[part] - self._delayed[part] @ taps)
-            spare = max(1 - taps.size / (FILLED * heard[part].size), 0.1)
-            shares.append(left / spare / (_energy(heard[part]) + 1e-30) + 1e-7)
-        return shares
-
-
-def envelope_overlap(loop: Array, recording: Array, step: float) -> tuple[float, int]:
+def _envelope_overlap(loop: Array, recording: Array, step: float) -> tuple[float, int]:
     """For a waveform that was played once: a recorded time where it is loud, and its sample there.
 
     The envelopes are compared, which neither a carrier offset nor a mirrored spectrum changes.
@@ -230,10 +202,6 @@ def envelope_overlap(loop: Array, recording: Array, step: float) -> tuple[float,
     shared = loop[first : count - lag]
     sample = first + round(loud_places(shared, _PROBES[0])[0])
     return (sample + lag) * step, sample
-
-
-def _energy(samples: Array) -> float:
-    return float(np.vdot(samples, samples).real)
 
 
 def _evidence(explained: float, samples: int, taps: int) -> float:

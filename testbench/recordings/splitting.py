@@ -1,18 +1,19 @@
 """Cutting a recording into the pieces that follow the waveform without a break."""
 
+import cmath
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.signal import oaconvolve
 
 from instruments.waveform import Array
 from testbench.recordings.acquisition import SEARCH_PASSBAND, Finder, Lock
 from testbench.recordings.breaks import spoiled_samples, unbroken
 from testbench.recordings.diagnosis import loud_places
-from testbench.recordings.resampling import filter_reach, looped
+from testbench.recordings.expectation import expected_loop
+from testbench.recordings.resampling import filter_reach, looped, resample
 from testbench.recordings.search import MIN_EXPLAINED, Search, Seed
 from testbench.recordings.tracking import (
     CELL,
@@ -49,9 +50,21 @@ class Piece:
         return self.high - self.low
 
 
-def split(search: Search, recording: Array, seed: Seed) -> tuple["Splitter", list[Piece]]:
+def continuation(match: Match, expected: Array, begin: int, count: int, side: int) -> Array:
+    """What the recording would hold from sample `begin`, beyond one `side` of a piece."""
+    lock = match.lock
+    position = lock.anchor + (begin - lock.time) / lock.step
+    model = resample(expected, position, 1 / lock.step, count, passband=0.45, periodic=True)
+    model = model * cmath.exp(1j * match.end_phases[side]) + lock.leak
+    carrier = np.exp(2j * np.pi * lock.turn * (np.arange(begin, begin + count) - lock.time))
+    return (model * carrier * lock.gain + lock.dc).astype(np.complex64)
+
+
+def split(
+    search: Search, known: Array, recording: Array, seed: Seed
+) -> tuple["Splitter", list[Piece]]:
     """The pieces in order. If the seed's taps were fitted across a break, they are fitted again."""
-    splitter = Splitter(search.loop, recording, seed, search.step)
+    splitter = Splitter(search, known, recording, seed)
     pieces = splitter.pieces()
     low, high = (seed.match.lock.at(end) for end in seed.span)
     if pieces and not any(piece.low <= low and high <= piece.high for piece in pieces):
@@ -60,7 +73,7 @@ def split(search: Search, recording: Array, seed: Seed) -> tuple["Splitter", lis
         half = min(1024 + 32 * search.reach, (last - first) // 2 - CELL // 2)
         better = search.settle(recording, longest.lock, -half, half)
         if better and better.holds and better.unexplained < 0.8 * seed.unexplained:
-            splitter = Splitter(search.loop, recording, better, search.step)
+            splitter = Splitter(search, known, recording, better)
             pieces = splitter.pieces()
     return splitter, pieces
 
@@ -68,20 +81,19 @@ def split(search: Search, recording: Array, seed: Seed) -> tuple["Splitter", lis
 class Splitter:
     """Grows each piece from a probe until it meets a break, then probes what is left.
 
-    All pieces share one clock offset, one carrier offset and the seed's taps. Each has its own
+    All pieces share one clock offset, one carrier offset and the seed's link. Each has its own
     delay, gain, phase and DC.
     """
 
-    def __init__(self, loop: Array, recording: Array, seed: Seed, nominal_step: float) -> None:
-        self._loop, self._recording, self._seed = loop, recording, seed
-        pad = seed.taps.size // 2 + SLOPE_REACH
-        filtered = oaconvolve(looped(loop, -pad, loop.size + pad), seed.taps, "valid")
-        self.expected: Array = filtered[SLOPE_REACH:-SLOPE_REACH]
-        """The loop through the taps."""
-        self._slope = derivative(filtered)
-        self._margin = filter_reach(nominal_step, SEARCH_PASSBAND)
+    def __init__(self, search: Search, known: Array, recording: Array, seed: Seed) -> None:
+        self._loop, self._recording, self._seed = search.loop, recording, seed
+        lock = seed.match.lock
+        heard, first = lock.read(recording, *seed.span), lock.anchor + seed.span[0]
+        self.expected = expected_loop(known, search.loop, heard, first, seed.taps)
+        self._slope = derivative(looped(self.expected, -SLOPE_REACH, self._loop.size + SLOPE_REACH))
+        self._margin = filter_reach(search.step, SEARCH_PASSBAND)
         self._zeros = np.flatnonzero(recording == 0)
-        self._rates = Rates(nominal_step)
+        self._rates, self._once = Rates(search.step), search.once
         self._probe = 128 if seed.match.explained > 0.8 else 512
 
     def pieces(self) -> list[Piece]:
@@ -215,8 +227,13 @@ class Splitter:
                 break
         bounds = [low, high]
         for side, guard_samples in enumerate(broken):
+            sign = 2 * side - 1
+            to_join = -sign * (lock.anchor + good[side]) % self._loop.size
             if guard_samples is None:
-                bounds[side] = self._checked_end(match, bounds[side], side)
+                bounds[side] = self._checked_end(match, bounds[side], side, _END_SAMPLES)
+            elif self._once and to_join <= 5 * CELL:  # the break is where the waveform ends
+                join = min(max(round(lock.at(good[side] + sign * to_join)), low), high)
+                bounds[side] = self._checked_end(match, join, side, to_join)
             else:
                 bounds[side] = round(lock.at(good[side]))
         piece = Piece(max(bounds[0], low), min(bounds[1], high), match)
@@ -233,12 +250,17 @@ class Splitter:
         start, stop = np.searchsorted(self._zeros, [lock.at(first), lock.at(first + count - 1)])
         return np.round((self._zeros[start:stop] - lock.time) / lock.step).astype(int) - first
 
-    def _checked_end(self, match: Match, bound: int, side: int) -> int:
-        """Move a bound inwards past any samples that are wrong, since no cell held them all."""
+    def _checked_end(self, match: Match, bound: int, side: int, count: int) -> int:
+        """Move a bound inwards past any wrong samples among the `count` that no cell held."""
         lock, inwards = match.lock, 1 - 2 * side
-        count = _END_SAMPLES + math.ceil(self._margin / lock.step)
+        count += math.ceil(self._margin / lock.step)
         first = lock.span(bound + lock.step, bound - lock.step)[side] - side * count
-        heard = lock.read(self._recording, first, first + count)
+        reach = math.ceil((count + 2) * lock.step) + self._margin
+        beyond = continuation(match, self.expected, bound - (1 - side) * reach, reach, side)
+        start = max(bound - reach, 0) if side else bound - reach
+        near = self._recording[start:bound] if side else self._recording[bound : bound + reach]
+        padded = np.concatenate([beyond, near][::inwards])
+        heard = replace(lock, time=lock.time - start).read(padded, first, first + count)
         model = looped(self.expected, lock.anchor + first, lock.anchor + first + count)
         model = model * np.exp(1j * match.end_phases[side])
         zeros = self._zeros_in(lock, first, count)

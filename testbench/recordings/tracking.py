@@ -164,8 +164,9 @@ class Comparison:
         across = np.exp(-2j * math.pi * turns * (self.first + cell * np.arange(cells)))
         overlap = np.conj(across.mean() * within.mean())
         on_dc = np.sum(dot(within.astype(np.complex64), error) * gains * across.conj()) / error.size
-        gram = np.array([[1 + 1e-4, overlap], [np.conj(overlap), 1 + 1e-4]])
-        dc, leak = np.linalg.solve(gram, np.array([on_dc, on_leak]))
+        doubt = 1e-5  # where the two coincide, all of it goes to the recorder
+        gram = np.array([[1, overlap], [np.conj(overlap), 1 + doubt]])
+        dc, leak = np.linalg.solve(gram, np.array([on_dc, on_leak - doubt * self.lock.leak]))
         return complex(dc), complex(leak)
 
 
@@ -184,6 +185,10 @@ def lateness(known: Array, heard: Array) -> float:
     gain = np.vdot(known, heard) / energy
     steepness = np.vdot(slope, slope).real + 1e-6 * energy
     return float(np.clip(-(np.vdot(slope, heard) / (gain * steepness + 1e-30)).real, -0.4, 0.4))
+
+
+def total_power(samples: Array) -> float:
+    return float(np.vdot(samples, samples).real)
 
 
 def dot(left: Array, right: Array) -> Array:
