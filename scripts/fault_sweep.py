@@ -145,7 +145,8 @@ def _attempt(case: Case, served: EmulatedRig) -> tuple[str, str]:
             outcome = "error"
         if served.path.rf_on and outcome != "unconfirmed":
             return "FAILED: RF was on when the call ended", ""
-        if case.kind == "drop" and outcome == "error":
+        off_after_s.pop(case, None)  # of an attempt with a shorter timeout
+        if case.kind == "drop" and served.faults.fired and outcome == "error":
             off_after_s[case] = served.path.went_off_at - served.faults.fired_at
             if off_after_s[case] > OFF_WITHIN_S:
                 return outcome, f"RF stayed on for {off_after_s[case]:.1f} s"

@@ -34,8 +34,11 @@ GENERATOR: Table = (
     Setting("frequency sweep", ":FREQ:MODE", "CW|FIX"),
     Setting("automatic attenuator", ":POW:ATT:AUTO", "ON"),
     Setting("amplitude modulation", ":AM:STAT", "OFF"),
+    Setting("second amplitude modulation", ":AM2:STAT", "OFF"),
     Setting("frequency modulation", ":FM:STAT", "OFF"),
+    Setting("second frequency modulation", ":FM2:STAT", "OFF"),
     Setting("phase modulation", ":PM:STAT", "OFF"),
+    Setting("second phase modulation", ":PM2:STAT", "OFF"),
     Setting("pulse modulation", ":PULM:STAT", "OFF"),
     Setting("I/Q source", ":DM:SOUR", "INT"),
     Setting("I/Q polarity", ":DM:POL", "NORM"),
@@ -52,6 +55,7 @@ GENERATOR: Table = (
     Setting("automatic modulator attenuation", ":RAD:ARB:IQ:MOD:ATT:AUTO", "ON"),
     Setting("runtime scaling", ":RAD:ARB:RSC", "70", required=True),
 )
+_PLAYING: Table = (Setting("I/Q modulator", ":DM:STAT", "ON"),)
 _BY_LOOP: Table = (Setting("levelling loop", ":POW:ALC", "ON", routine=True, required=True),)
 _BY_SEARCH: Table = (
     Setting("levelling loop", ":POW:ALC", "OFF", routine=True, required=True),
@@ -66,6 +70,8 @@ _INPUT: Table = (
     Setting("input impedance", ":CORR:IMP", "50", users=True),
     Setting("frequency offset", ":FREQ:OFFS", "0", users=True),
     Setting("input", ":FEED", "RF"),
+    Setting("calibrator", ":FEED:AREF", "OFF"),
+    Setting("data source", ":FEED:DATA", "INP"),
     Setting("preamplifier", ":POW:GAIN", "OFF"),
     Setting("electronic attenuator", ":POW:EATT:STAT", "OFF"),
     Setting("continuous sweep", ":INIT:CONT", "OFF", routine=True, required=True),
@@ -146,7 +152,7 @@ class KeysightGenerator(ScpiInstrument):
         self._choose(":OUTP:MOD", "ON")
         self._settle("starting playback")
         # A waveform brings the settings in its header, which an upload takes from the last one.
-        self._state.enforce(self._table)
+        self._state.enforce(self._table + _PLAYING)
         rate_hz = self._number(":RAD:ARB:SCL:RATE?")
         if abs(rate_hz - drive.waveform.rate_hz) > 1:
             raise self._fault(f"changed to {rate_hz:g} S/s by itself.")
@@ -176,6 +182,8 @@ class KeysightAnalyzer(SignalAnalyzer):
     overload_register = "STAT:QUES:INT"
     overload_bits = 16 | 32
     highest_range_dbm = _MIXER_DBM + _ATTENUATION_DB[1]
+    preselector = Setting("preselector", ":POW:MW:PATH", "MPB|FULL")
+    preselected_above_hz = 3.6e9
 
     def leftovers(self) -> list[Leftover]:
         """Each mode keeps its own settings, so this visits both and goes back."""
@@ -191,6 +199,7 @@ class KeysightAnalyzer(SignalAnalyzer):
 
     def configure(self, tuning: Tuning, samples: int) -> None:
         self._enter("WAV", tuning)
+        self._bypass_preselector(tuning)
         if self._known.get("record") != (tuning.rate_hz, samples):
             # Some firmware rejects :WAV:SRAT, so set the bandwidth and see what rate comes of it.
             bandwidth_hz = USABLE_FRACTION * tuning.rate_hz

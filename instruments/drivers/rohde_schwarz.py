@@ -29,27 +29,43 @@ GENERATOR: Table = (
     Setting("frequency offset", "SOUR1:FREQ:OFFS", "0", users=True),
     Setting("frequency multiplier", "SOUR1:FREQ:MULT", "1", users=True),
     Setting("route of baseband B", "SOUR2:BB:ROUT", "B", users=True),
+    Setting("system configuration", "SCON:MODE", "STAN", users=True),
+    Setting("stream B at RF A", "SCON:OUTP:MAPP:RF1:STR2:STAT", "OFF", users=True),
+    Setting("RF ports alignment", "SCON:RFAL:STAT", "OFF", users=True),
+    Setting("external frontend", "SOUR1:EFR:CONN:STAT", "OFF", users=True),
+    Setting("oscillator coupling", "SOUR1:FREQ:LOSC:MODE", "INT|COUP|BOFF", users=True),
     Setting("power unit", "UNIT:POW", "DBM"),
     Setting("frequency sweep", "SOUR1:FREQ:MODE", "CW|FIX"),
     Setting("level sweep", "SOUR1:POW:MODE", "CW|FIX"),
     Setting("attenuator mode", "OUTP1:AMOD", "AUTO"),
+    Setting("level as EMF", "SOUR1:POW:EMF:STAT", "OFF"),
+    Setting("level behaviour", "SOUR1:POW:LBEH", "AUTO"),
     Setting("levelling mode", "SOUR1:POW:ALC:STAT", "AUTO"),
     Setting("digital attenuation", "SOUR1:POW:ATT:DIG", "0"),
     Setting("amplitude modulation", "SOUR1:AM:STAT", "OFF"),
+    Setting("second amplitude modulation", "SOUR1:AM2:STAT", "OFF"),
     Setting("frequency modulation", "SOUR1:FM:STAT", "OFF"),
+    Setting("second frequency modulation", "SOUR1:FM2:STAT", "OFF"),
     Setting("phase modulation", "SOUR1:PM:STAT", "OFF"),
+    Setting("second phase modulation", "SOUR1:PM2:STAT", "OFF"),
     Setting("pulse modulation", "SOUR1:PULM:STAT", "OFF"),
     Setting("I/Q source", "SOUR1:IQ:SOUR", "BAS"),
+    Setting("I/Q wideband mode", "SOUR1:IQ:WBST", "ON", routine=True),
     Setting("I/Q swap", "SOUR1:IQ:SWAP:STAT", "OFF"),
     Setting("analog I/Q impairments", "SOUR1:IQ:IMP:STAT", "OFF"),
     Setting("digital I/Q impairments", "SOUR:BB:IMP:RF1:STAT", "OFF"),
     Setting("added noise", "SOUR1:AWGN:STAT", "OFF"),
+    Setting("added phase noise", "SOUR1:NOIS:PHAS:STAT", "OFF"),
     Setting("impulsive noise", "SOUR1:NOIS:IMP:STAT", "OFF"),
     Setting("fading", "SOUR1:FSIM:STAT", "OFF"),
     Setting("external baseband input", "SOUR1:BBIN:STAT", "OFF"),
     Setting("route of baseband A", "SOUR1:BB:ROUT", "A"),
+    Setting("stream A at RF A", "SCON:OUTP:MAPP:RF1:STR1:STAT", "ON"),
+    Setting("stream frequency offset", "SCON:OUTP:MAPP:STR1:FOFF", "0"),
     Setting("baseband frequency offset", "SOUR1:BB:FOFF", "0"),
     Setting("baseband gain", "SOUR1:BB:PGA", "0"),
+    Setting("ARB mode", "SOUR1:BB:ARB:MODE", "STAN"),
+    Setting("power ramping", "SOUR1:BB:ARB:PRAM", "OFF"),
     Setting("notch filter", "SOUR1:BB:ARB:NOTC", "OFF"),
     Setting("clock source", "SOUR1:BB:ARB:CLOC:SOUR", "INT"),
     Setting("trigger mode", "SOUR1:BB:ARB:TRIG:SEQ", "AUTO", required=True),
@@ -65,6 +81,10 @@ _INPUT: Table = (
     Setting("frequency offset", "FREQ:OFFS", "0", users=True),
     Setting("external mixer", "MIX:STAT", "OFF", users=True),
     Setting("input", "INP:SEL", "RF"),
+    Setting("input connector", "INP:CONN", "RF"),
+    Setting("calibrator", "DIAG:SERV:INP", "RF"),
+    Setting("sequencer", "SYST:SEQ", "OFF"),
+    Setting("electronic attenuator", "INP:EATT:STAT", "OFF"),
     Setting("automatic attenuation", "INP:ATT:AUTO", "ON"),
     Setting("preamplifier", "INP:GAIN:STAT", "OFF"),
     Setting("trigger", "TRIG:SOUR", "IMM"),
@@ -80,6 +100,11 @@ ANALYZER: dict[str, Table] = {
     ),
     "SAN": (
         *_INPUT,
+        Setting("normalization", "CORR:STAT", "OFF", users=True),
+        Setting("sweep mode", "SWE:MODE", "AUTO"),
+        Setting("resolution filter", "BAND:TYPE", "NORM"),
+        Setting("automatic video bandwidth", "BAND:VID:AUTO", "ON"),
+        Setting("smoothing", "DISP:WIND:TRAC:SMO", "OFF"),
         Setting("level axis", "DISP:WIND:TRAC:Y:SPAC", "LOG"),
         Setting("power unit", "UNIT:POW", "DBM"),
         Setting("trace mode", "DISP:WIND:TRAC:MODE", "WRIT"),
@@ -93,6 +118,9 @@ ANALYZER: dict[str, Table] = {
 _ACLR: Table = (
     Setting("carrier weighting", "POW:ACH:FILT:STAT:CHAN1", "OFF"),
     Setting("adjacent weighting", "POW:ACH:FILT:STAT:ACH", "OFF"),
+    Setting("power hold", "CALC:MARK:FUNC:POW:MODE", "WRIT"),
+    Setting("power per hertz", "CALC:MARK:FUNC:POW:RES:PHZ", "OFF"),
+    Setting("measured trace", "POW:TRAC", "1"),
     Setting("ACLR mode", "POW:ACH:MODE", "REL", routine=True, required=True),
 )
 
@@ -160,6 +188,8 @@ class RohdeSchwarzAnalyzer(SignalAnalyzer):
     overload_register = "STAT:QUES:POW"
     overload_bits = 1 | 4 | 8
     highest_range_dbm = 30.0
+    preselector = Setting("preselector", "INP:FILT:YIG", "OFF")
+    preselected_above_hz = 7e9
 
     def leftovers(self) -> list[Leftover]:
         """Of our channel, if it is there, and of the spectrum channel, from which it inherits."""
@@ -174,6 +204,7 @@ class RohdeSchwarzAnalyzer(SignalAnalyzer):
 
     def configure(self, tuning: Tuning, samples: int) -> None:
         self._enter(_CHANNEL, tuning)
+        self._bypass_preselector(tuning)
         record = (tuning.rate_hz, tuning.bandwidth_hz, samples)
         if self._known.get("record") != record:
             self._known["rate"] = self._set("TRAC:IQ:SRAT", tuning.rate_hz, 1.0, TOO_WIDE)

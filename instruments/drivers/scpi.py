@@ -17,7 +17,7 @@ from instruments.waveform import Array
 
 _OUT_OF_RANGE = -222
 _CONFLICT = -221
-_NOT_THERE = (*range(-200, -99), _CONFLICT, -241, -256, *range(700, 710))
+NOT_THERE = (*range(-200, -99), _CONFLICT, -241, -256, *range(700, 710))
 """Errors by which a query meets no such header, option or hardware."""
 _UNANSWERED = (-410, -420)
 _LONGEST_QUEUE = 100
@@ -210,7 +210,7 @@ class ScpiInstrument:
             codes = set(errors.values()) - set(_UNANSWERED)
             if not codes and not setting.needed:  # an empty list may come without its quotes
                 continue
-            if setting.required or not codes or not codes <= set(_NOT_THERE):
+            if setting.required or not codes or not codes <= set(NOT_THERE):
                 raise self._fault(
                     f"did not answer {setting.key}?, which asks for its {setting.name} "
                     f"({'; '.join(errors) or 'no error queued'}). Look at its screen."

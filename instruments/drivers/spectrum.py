@@ -6,7 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from instruments.drivers.scpi import ScpiInstrument
+from instruments.drivers.scpi import NOT_THERE, ScpiInstrument
+from instruments.drivers.state import Setting
 from instruments.interfaces import Capabilities, Trace, Tuning
 
 USABLE_FRACTION = 0.8
@@ -14,6 +15,11 @@ TOO_WIDE = (
     "It needs that much bandwidth to hold both adjacent channels. Lower the sample rate, or use "
     "an analyzer with a wider bandwidth option."
 )
+PRESELECTED = (
+    "The analyzer cannot bypass its preselector, which may narrow the recorded band and make ACLR "
+    "read too good. Compare it with the analyzer's own ACLR, which is swept."
+)
+_ILLEGAL_VALUE = -224
 _POINTS = 1001
 _DAMAGE_DBM = 30.0
 _CLEARED = range(1000, 2000)
@@ -25,6 +31,9 @@ class SignalAnalyzer(ScpiInstrument):
     overload_register: ClassVar[str]
     overload_bits: ClassVar[int]
     highest_range_dbm: ClassVar[float]
+    preselector: ClassVar[Setting]
+    preselected_above_hz: ClassVar[float]
+    _preselected = False
 
     def capabilities(self, rate_hz: float) -> Capabilities:
         return Capabilities(
@@ -32,6 +41,23 @@ class SignalAnalyzer(ScpiInstrument):
             damage_dbm=_DAMAGE_DBM,
             range_dbm=self.highest_range_dbm,
         )
+
+    def notes(self) -> list[str]:
+        return super().notes() + [PRESELECTED] * self._preselected
+
+    def _bypass_preselector(self, tuning: Tuning) -> None:
+        """That filter is narrower than a record. Doing without it takes an option."""
+        row, self._preselected = self.preselector, False
+        if tuning.frequency_hz + tuning.bandwidth_hz / 2 <= self.preselected_above_hz:
+            return
+        found = self._read_table((row,)).get(row)
+        if found is not None and not row.holds(found):
+            self._write(f"{row.key} {row.value}")
+            errors = self._take_errors()
+            if not set(errors.values()) <= {*NOT_THERE, _ILLEGAL_VALUE}:
+                self._raise_for(errors, f"{row.key} {row.value}")
+            found = self._read_table((row,)).get(row)
+        self._preselected = found is None or not row.holds(found)
 
     def _measure(self) -> bool:
         """Measure once, and say whether it overloaded. The event register latches a brief one."""

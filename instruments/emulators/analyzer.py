@@ -5,6 +5,7 @@ from abc import abstractmethod
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from instruments.emulators.faults import Faults
 from instruments.emulators.path import Receiver, RfPath
@@ -39,6 +40,8 @@ CORRECTIONS: Leavable = {
 
 # The manuals give the kind of each effect. Its size stands for what a last user might have set.
 _GAINS_DB = {"table": 2.0, "response": 1.0, "impedance": -1.76, "external preamplifier": -20.0}
+_SWEPT_GAINS_DB = {"normalization": 4.0, "resolution filter": -0.8, "video coupling": -2.5}
+_PRESELECTOR_HZ = 40e6
 _RANGES_DB = {"preamplifier": -20.0, "electronic attenuator": 24.0, "manual attenuation": 40.0}
 _INTERCEPT_ABOVE_FULL_SCALE_DB = 17.5
 
@@ -64,6 +67,11 @@ class AnalyzerEmulator(ScpiEmulator):
         return self.range_dbm + sum(
             db for name, db in _RANGES_DB.items() if self.is_off_preset(name)
         )
+
+    @property
+    @abstractmethod
+    def preselected(self) -> bool:
+        """Whether the signal goes through its microwave preselector."""
 
     def _correction_db(self) -> float:
         """What it adds to every result."""
@@ -94,7 +102,7 @@ class AnalyzerEmulator(ScpiEmulator):
         self._results = {}
         noise_dbm = max(_THERMAL_DBM_PER_HZ, self.full_scale_dbm - _NOISE_BELOW_FULL_SCALE_DB_HZ)
         centre_hz = self.values["centre"] - self.values["frequency offset"]
-        if self.is_off_preset("input", "mixer"):
+        if self.is_off_preset("input", "connector", "calibrator", "mixer"):
             centre_hz = -1e12  # it listens elsewhere
         intercept_dbm = self.full_scale_dbm + _INTERCEPT_ABOVE_FULL_SCALE_DB
         gaussian = self.values.get("wav filter") == "GAUS"
@@ -106,7 +114,11 @@ class AnalyzerEmulator(ScpiEmulator):
         """I, Q, I, Q ... in sqrt(mW), through a 14-bit converter that clips."""
         if not 0 < count <= LONGEST_RECORD:
             raise Rejected(-221)
-        samples = self.path.receive(self.path.signal, self._begin(bandwidth_hz), rate_hz, count)
+        receiver = self._begin(bandwidth_hz)
+        if self.preselected:
+            receiver = replace(receiver, preselector_hz=_PRESELECTOR_HZ)
+        signal = None if self.is_off_preset("stored data") else self.path.signal
+        samples = self.path.receive(signal, receiver, rate_hz, count)
         step = 10 ** (self.full_scale_dbm / 20) / _ADC_CODES
         codes = np.rint(samples.view(np.float32) / step).clip(-_ADC_CODES, _ADC_CODES)
         return codes * (step * 10 ** (self._correction_db() / 20))
@@ -119,6 +131,8 @@ class AnalyzerEmulator(ScpiEmulator):
         levels = self._powers(receiver, self._offsets_hz(), self.values["resolution"])
         if self.is_off_preset("hold", "mathematics"):  # with a trace from before
             levels = np.maximum(levels, levels.max() - 10) + 3
+        if self.is_off_preset("smoothing"):
+            levels = uniform_filter1d(levels, levels.size // 4)
         return levels + (0.0 if power_detector else 8.0)  # a peak detector over-reads noise
 
     def _neighbours(
@@ -128,13 +142,18 @@ class AnalyzerEmulator(ScpiEmulator):
         carrier = self._powers(receiver, np.zeros(1), carrier_hz)
         sides = self._powers(receiver, np.array([-offset_hz, offset_hz]), width_hz)
         carrier -= 0.25 * self.is_off_preset("acp carrier filter")
-        return np.concatenate([carrier, sides - 1.5 * self.is_off_preset("acp filter")])
+        sides -= 1.5 * self.is_off_preset("acp filter")
+        sides += 6 * self.is_off_preset("acp hold", "acp trace")  # from an earlier signal
+        if self.is_off_preset("acp density"):
+            carrier, sides = carrier - 10 * np.log10(carrier_hz), sides - 10 * np.log10(width_hz)
+        return np.concatenate([carrier, sides])
 
     def _powers(self, receiver: Receiver, offsets_hz: Array, width_hz: float) -> Array:
         """In the unit of the display."""
         if self.is_off_preset("noise correction", "acp noise correction"):
             receiver = replace(receiver, noise_mw_per_hz=receiver.noise_mw_per_hz / 10)
         levels = self.path.band_powers_dbm(receiver, offsets_hz, width_hz) + self._correction_db()
+        levels += sum(db for name, db in _SWEPT_GAINS_DB.items() if self.is_off_preset(name))
         if self.is_off_preset("linear axis"):
             return 10 ** (levels / 10 - 3)
         return levels + 106.99 * self.is_off_preset("unit")

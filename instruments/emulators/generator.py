@@ -22,6 +22,9 @@ STRAYS: Leavable = {
     "am": ("[:SOURce#]:AM#:STATe", Switch(False), True),
     "fm": ("[:SOURce#]:FM#:STATe", Switch(False), True),
     "pm": ("[:SOURce#]:PM#:STATe", Switch(False), True),
+    "am 2": ("[:SOURce#]:AM2:STATe", Switch(False), True),
+    "fm 2": ("[:SOURce#]:FM2:STATe", Switch(False), True),
+    "pm 2": ("[:SOURce#]:PM2:STATe", Switch(False), True),
     "pulse": ("[:SOURce#]:PULM:STATe", Switch(False), True),
 }
 CORRECTIONS: Leavable = {
@@ -40,9 +43,18 @@ _GAINS_DB = {
     "attenuator": 4.0,
     "alc mode": 1.5,
     "alternate amplitude": 6.0,
+    "emf": -6.02,
+    "level behaviour": 1.0,
+    "alignment": 2.0,
+    "frontend": 10.0,
 }
-_SILENCING = ("iq source", "route", "clock", "trigger", "continuous", "blanking")
-_NOISY = ("noise", "impulses", "baseband input", "other route")
+_SILENCING = (
+    *("iq source", "route", "stream", "configuration", "oscillator"),
+    *("arb mode", "clock", "trigger", "continuous", "blanking"),
+)
+_NOISY = ("noise", "impulses", "baseband input", "other route", "other stream")
+_IN_AMPLITUDE, _IN_PULSES = ("am", "am 2"), ("pulse", "ramping")
+_IN_PHASE = ("fm", "fm 2", "pm", "pm 2", "phase noise")
 _FILTERING = ("filter", "equalizer", "fading")
 _BENDING = ("dpd", "doherty", "modulator attenuation")
 
@@ -116,6 +128,7 @@ class GeneratorEmulator(ScpiEmulator):
         self.unlevelled = bool(np.abs(samples).max() > 10 ** (_LEVELLED_UP_TO_DBM / 20))
         frequency_hz = (values["frequency"] - values["frequency offset"]) / values["multiplier"]
         frequency_hz += values["baseband offset"] + 100e6 * self.is_off_preset("frequency sweep")
+        frequency_hz += values.get("stream offset", 0.0)
         frequency_hz += 1e9 * self.is_off_preset("relative frequency")
         waveform = self.path.impair(
             Waveform(samples, values["rate"]), level_dbm + _INTERCEPT_ABOVE_LEVEL_DB
@@ -137,12 +150,8 @@ class GeneratorEmulator(ScpiEmulator):
             x = x + 0.1 * x.conj()
         if on("swap"):
             x = 1j * x.conj()
-        if on("am", "fm", "pm", "phase noise", "pulse"):
+        if on(*_IN_AMPLITUDE, *_IN_PHASE, *_IN_PULSES):
             tone = np.sin(2 * np.pi * 16 * np.arange(x.size) / x.size)
-            x = (
-                x
-                * (1 + 0.5 * on("am") * tone)
-                * np.exp(0.5j * on("fm", "pm", "phase noise") * tone)
-            )
-            x = x * (tone > 0) if on("pulse") else x
+            x = x * (1 + 0.5 * on(*_IN_AMPLITUDE) * tone) * np.exp(0.5j * on(*_IN_PHASE) * tone)
+            x = x * (tone > 0) if on(*_IN_PULSES) else x
         return 0 * x if on(*_SILENCING) else x

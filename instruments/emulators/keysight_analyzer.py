@@ -25,6 +25,7 @@ class KeysightAnalyzerEmulator(AnalyzerEmulator):
         "mode": (":INSTrument[:SELect]", Choice("SA|BASIC|PNOISE")),
         "order": (":FORMat:BORDer", Choice("NORMal|SWAPped")),
         "attenuation": ("[:SENSe]:POWer[:RF]:ATTenuation", Number(10, 0, 70, 2)),
+        "path": ("[:SENSe]:POWer[:RF]:MW:PATH", Choice("STD|LNPath|MPBypass")),
         "detector": ("[:SENSe]:DETector:TRACe#", Choice("NORMal|AVERage|POSitive")),
         "averaging": ("[:SENSe]:AVERage:TYPE", Choice("LOG|RMS|SCALar")),
         "wav bandwidth": ("[:SENSe]:WAVeform:DIF:BANDwidth", Number(100e3, 10, 510e6)),
@@ -61,6 +62,8 @@ class KeysightAnalyzerEmulator(AnalyzerEmulator):
 
     strays = STRAYS | {
         "input": ("[:SENSe]:FEED", Choice("RF|AIQ|EMIXer"), "AIQ"),
+        "calibrator": ("[:SENSe]:FEED:AREFerence", Choice("OFF|REF50|REF4800"), "REF50"),
+        "stored data": ("[:SENSe]:FEED:DATA", Choice("INPut|STORed"), "STOR"),
         "preamplifier": ("[:SENSe]:POWer[:RF]:GAIN[:STATe]", Switch(False), True),
         "electronic attenuator": ("[:SENSe]:POWer[:RF]:EATTenuation:STATe", Switch(False), True),
         "noise correction": ("[:SENSe]:CORRection:NOISe:FLOor", Switch(False), True),
@@ -85,6 +88,10 @@ class KeysightAnalyzerEmulator(AnalyzerEmulator):
     @property
     def range_dbm(self) -> float:
         return self.values["attenuation"] - 7.0
+
+    @property
+    def preselected(self) -> bool:
+        return self.values["centre"] > 3.6e9 and self.values["path"] != "MPB"
 
     def _correction_db(self) -> float:
         offset_db = self.values["offset"] if self._measurement == "SAN" else 0.0
@@ -184,11 +191,12 @@ class KeysightAnalyzerEmulator(AnalyzerEmulator):
 
 
 class ExaEmulator(KeysightAnalyzerEmulator):
-    """Without options FSA and EA3. It rounds to the nearest step, which may be the lower one."""
+    """Without options FSA, EA3 and MPB. It rounds to the nearest step, which may be the lower."""
 
     identity = "Keysight Technologies,N9010B,EMULATED,A.30.00"
     settings: Settings = KeysightAnalyzerEmulator.settings | {
-        "attenuation": ("[:SENSe]:POWer[:RF]:ATTenuation", Number(10, 0, 60, 10))
+        "attenuation": ("[:SENSe]:POWer[:RF]:ATTenuation", Number(10, 0, 60, 10)),
+        "path": ("[:SENSe]:POWer[:RF]:MW:PATH", Choice("STD")),
     }
 
     def preset(self) -> None:

@@ -43,6 +43,7 @@ class KeysightGeneratorEmulator(GeneratorEmulator):
         "output": (":OUTPut[:STATe]", Switch(False)),
         "modulation": (":OUTPut:MODulation[:STATe]", Switch(True)),
         "arb": ("[:SOURce]:RADio:ARB[:STATe]", Switch(False)),
+        "iq": ("[:SOURce]:DM:STATe", Switch(False)),
         "rate": ("[:SOURce]:RADio:ARB:SCLock:RATE", Number(200e6, 1e3, 200e6, 1e-3)),
         "frequency": ("[:SOURce]:FREQuency[:CW]", Number(6e9, 9e3, 6e9, 0.01)),
         "power": ("[:SOURce]:POWer[:LEVel][:IMMediate][:AMPLitude]", Number(-144, -144, 30, 0.01)),
@@ -85,6 +86,12 @@ class KeysightGeneratorEmulator(GeneratorEmulator):
         super().leave(name)
         if name in _IN_HEADER:
             self._header[name] = self.values[name]
+
+    def assign(self, name: str, value: Any) -> None:
+        if name == "arb" and value != self.values["arb"]:  # the modulator follows a change
+            super().assign(name, value)
+            name = "iq"
+        super().assign(name, value)
 
     def commands(self) -> dict[str, Handler]:
         return {
@@ -136,7 +143,7 @@ class KeysightGeneratorEmulator(GeneratorEmulator):
 
     def changed(self) -> None:
         values, envelope = self.values, None
-        if values["output"] and values["modulation"] and values["arb"]:
+        if values["output"] and values["modulation"] and values["arb"] and values["iq"]:
             file = self.files[self.selected]
             if values["alc"] or values["reference"] == "MOD":
                 reference = _rms(file.samples)

@@ -119,6 +119,8 @@ class RfPath:
         offsets = signal.offsets_hz(receiver.centre_hz, receiver.clock_ppm)
         where = np.abs(offsets) / (receiver.bandwidth_hz / 2)
         response = 2 ** (-(where**2) / 2) * (where <= 1.25) if receiver.gaussian else where <= 1
+        if receiver.preselector_hz:
+            response = response / np.sqrt(1 + (2 * offsets / receiver.preselector_hz) ** 4)
         envelope = _envelope(self._lines(signal, receiver) * response)
         speed = signal.rate_hz / rate_hz * (1 + (signal.clock_ppm - receiver.clock_ppm) * 1e-6)
         ticks = np.arange(count)
@@ -161,6 +163,8 @@ class Receiver:
     """Of third order, at its input. It counts only on a path with impairments."""
     gaussian: bool = False
     """Its filter is 3 dB down at the edges of the band. Otherwise it is a brick wall."""
+    preselector_hz: float | None = None
+    """The width of a two-pole filter before it."""
 
 
 def _dbm(envelope: Array) -> float:

@@ -21,6 +21,8 @@ from instruments.emulators.scpi_values import (
     quoted,
 )
 
+_POWER = ":CALCulate#:MARKer#:FUNCtion:POWer"
+
 
 class RohdeSchwarzAnalyzerEmulator(AnalyzerEmulator):
     name = "rs analyzer"
@@ -29,10 +31,11 @@ class RohdeSchwarzAnalyzerEmulator(AnalyzerEmulator):
     overload_bit = 4
     settings: Settings = SHARED | {
         "detector": ("[:SENSe][:WINDow#]:DETector#[:FUNCtion]", Choice("APEak|POSitive|RMS")),
+        "yig": (":INPut#:FILTer:YIG[:STATe]", Switch(True)),
         "iq rate": (":TRACe:IQ:SRATe", Number(32e6, 100, 10e9)),
         "iq length": (":TRACe:IQ:RLENgth", Number(1001, 1, LONGEST_RECORD, 1)),
         "iq order": (":TRACe:IQ:DATA:FORMat", Choice("IQBLock|IQPair")),
-        "acp function": (":CALCulate#:MARKer#:FUNCtion:POWer:SELect", Choice("OFF|ACPower")),
+        "acp function": (f"{_POWER}:SELect", Choice("OFF|ACPower")),
         "acp carriers": ("[:SENSe]:POWer:ACHannel:TXCHannel:COUNt", Number(1, 1, 1)),
         "acp pairs": ("[:SENSe]:POWer:ACHannel:ACPairs", Number(1, 1, 1)),
         "acp carrier": ("[:SENSe]:POWer:ACHannel:BWIDth[:CHANnel#]", Number(14e3, 100, 1e9)),
@@ -42,6 +45,17 @@ class RohdeSchwarzAnalyzerEmulator(AnalyzerEmulator):
     }
     strays = STRAYS | {
         "input": (":INPut#:SELect", Choice("RF|AIQ|FIQ"), "AIQ"),
+        "connector": (":INPut#:CONNector", Choice("RF|AIQI|RFPRobe"), "AIQI"),
+        "calibrator": (":DIAGnostic:SERVice:INPut[:SELect]", Choice("RF|CALibration"), "CAL"),
+        "sequencer": (":SYSTem:SEQuencer", Switch(False), True),
+        "electronic attenuator": (":INPut#:EATT:STATe", Switch(False), True),
+        "list": ("[:SENSe]:SWEep:MODE", Choice("AUTO|LIST|ESPectrum"), "LIST"),
+        "resolution filter": ("[:SENSe]:BANDwidth[:RESolution]:TYPE", Choice("NORMal|RRC"), "RRC"),
+        "video coupling": ("[:SENSe]:BANDwidth:VIDeo:AUTO", Switch(True), False),
+        "smoothing": (":DISPlay[:WINDow#]:TRACe#:SMOothing[:STATe]", Switch(False), True),
+        "acp hold": (f"{_POWER}:MODE", Choice("WRITe|MAXHold"), "MAXH"),
+        "acp density": (f"{_POWER}:RESult:PHZ", Switch(False), True),
+        "acp trace": ("[:SENSe]:POWer:TRACe", Number(1, 1, 6, 1), 2.0),
         "manual attenuation": (":INPut#:ATTenuation:AUTO", Switch(True), False),
         "preamplifier": (":INPut#:GAIN:STATe", Switch(False), True),
         "swap": ("[:SENSe]:SWAPiq", Switch(False), True),
@@ -63,12 +77,17 @@ class RohdeSchwarzAnalyzerEmulator(AnalyzerEmulator):
         "response": ("[:SENSe]:CORRection:FRESponse:USER:STATe", Switch(False), True),
         "external preamplifier": (":INPut#:EGAin[:STATe]", Switch(False), True),
         "impedance": (":INPut#:IMPedance", Number(50, 50, 75), 75.0),
+        "normalization": ("[:SENSe]:CORRection[:STATe]", Switch(False), True),
         "mixer": ("[:SENSe]:MIXer[:STATe]", Switch(False), True),
     }
 
     @property
     def range_dbm(self) -> float:
         return self.values["reference"] - self.values["offset"] + 1.0
+
+    @property
+    def preselected(self) -> bool:
+        return bool(self.values["centre"] > 8e9 and self.values["yig"])
 
     def _correction_db(self) -> float:
         return super()._correction_db() + self.values["offset"]
@@ -106,7 +125,7 @@ class RohdeSchwarzAnalyzerEmulator(AnalyzerEmulator):
             ),
             ":TRACe:IQ:DATA?": self._measure_and_fetch,
             "[:SENSe]:POWer:ACHannel:PRESet": self._adjust,
-            ":CALCulate#:MARKer#:FUNCtion:POWer:RESult?": lambda _: as_text(self._result("acp")),
+            f"{_POWER}:RESult?": lambda _: as_text(self._result("acp")),
             **self._status(":STATus:QUEStionable:POWer"),
         }
 
@@ -142,7 +161,7 @@ class RohdeSchwarzAnalyzerEmulator(AnalyzerEmulator):
     def _measure(self, _: str) -> None:
         values = self.values
         if self._in_iq:
-            self._await_trigger("trigger", "iq gate")
+            self._await_trigger("trigger", "iq gate", "sequencer")
             setup = values["iq rate"], self._usable_hz(), int(values["iq length"])
             record = self._record(*setup)
             if values["iq average"]:
@@ -150,7 +169,7 @@ class RohdeSchwarzAnalyzerEmulator(AnalyzerEmulator):
             pairs = record.reshape(-1, 2)[:, :: -1 if values["swap"] else 1]
             self._results = {"volts": pairs * 0.223607}  # RMS volts
             return
-        self._await_trigger("trigger", "gate")
+        self._await_trigger("trigger", "gate", "sequencer", "list")
         receiver = self._begin()
         self._results = {"trace": self._swept(receiver, values["detector"] == "RMS")}
         if values["acp function"] == "ACP":

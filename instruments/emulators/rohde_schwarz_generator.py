@@ -17,6 +17,8 @@ from instruments.emulators.scpi_values import (
     quoted,
 )
 
+_MAPPING = ":SCONfiguration:OUTPut:MAPPing"
+
 
 class RohdeSchwarzGeneratorEmulator(GeneratorEmulator):
     name = "rs generator"
@@ -25,9 +27,10 @@ class RohdeSchwarzGeneratorEmulator(GeneratorEmulator):
     settings: Settings = {  # noqa: RUF012
         "output": (":OUTPut#[:STATe]", Switch(False)),
         "iq": ("[:SOURce#]:IQ:STATe", Switch(False)),
+        "wideband": ("[:SOURce#]:IQ:WBSTate", Switch(False)),
         "arb": ("[:SOURce#]:BB:ARBitrary:STATe", Switch(False)),
         "rate": ("[:SOURce#]:BB:ARBitrary:CLOCk", Number(1e6, 400, 200e6, 1e-3)),
-        "frequency": ("[:SOURce#]:FREQuency[:CW]", Number(1e9, 100e3, 6e9, 1e-3)),
+        "frequency": ("[:SOURce#]:FREQuency[:CW]", Number(1e9, 100e3, 12.75e9, 1e-3)),
         "power": ("[:SOURce#]:POWer[:LEVel][:IMMediate][:AMPLitude]", Number(-30, -145, 30, 0.01)),
         "limit": ("[:SOURce#]:POWer:LIMit[:AMPLitude]", Number(30, -145, 30)),
     }
@@ -35,6 +38,13 @@ class RohdeSchwarzGeneratorEmulator(GeneratorEmulator):
         "level sweep": ("[:SOURce#]:POWer:MODE", Choice("CW|SWEep"), "SWE"),
         "frequency sweep": ("[:SOURce#]:FREQuency:MODE", Choice("CW|SWEep|LIST"), "LIST"),
         "attenuator": (":OUTPut#:AMODe", Choice("AUTO|FIXed|MANual"), "FIX"),
+        "emf": ("[:SOURce#]:POWer:EMF:STATe", Switch(False), True),
+        "level behaviour": ("[:SOURce#]:POWer:LBEHaviour", Choice("AUTO|UNINterrupted"), "UNIN"),
+        "phase noise": ("[:SOURce#]:NOISe:PHASenoise[:STATe]", Switch(False), True),
+        "stream": (f"{_MAPPING}:RF#:STReam#:STATe", Switch(True), False),
+        "stream offset": (f"{_MAPPING}:STReam#:FOFFset", Number(0, -60e6, 60e6), -2e6),
+        "arb mode": ("[:SOURce#]:BB:ARBitrary:MODE", Choice("STANdard|ESTReaming"), "ESTR"),
+        "ramping": ("[:SOURce#]:BB:ARBitrary:PRAMp[:STATe]", Switch(False), True),
         "alc mode": ("[:SOURce#]:POWer:ALC[:STATe]", Choice("AUTO|OFF"), "OFF"),
         "digital attenuation": (
             "[:SOURce#]:POWer:ATTenuation:DIGital",
@@ -66,6 +76,11 @@ class RohdeSchwarzGeneratorEmulator(GeneratorEmulator):
         "dpd": ("[:SOURce#]:IQ:DPD:STATe", Switch(False), True),
         "doherty": ("[:SOURce]:IQ:DOHerty:STATe", Switch(False), True),
         "other route": (":SOURce2:BB:ROUTe", Choice("B|A|AB"), "AB"),
+        "other stream": (f"{_MAPPING}:RF#:STReam2:STATe", Switch(False), True),
+        "configuration": (":SCONfiguration:MODE", Choice("STANdard|ADVanced|GNSS"), "GNSS"),
+        "alignment": (":SCONfiguration:RFALignment:STATe", Switch(False), True),
+        "frontend": ("[:SOURce#]:EFRontend:CONNection:STATe", Switch(False), True),
+        "oscillator": ("[:SOURce#]:FREQuency:LOSCillator:MODE", Choice("INTernal|EXTernal"), "EXT"),
     }
 
     def commands(self) -> dict[str, Handler]:
@@ -127,6 +142,9 @@ class RohdeSchwarzGeneratorEmulator(GeneratorEmulator):
         if values["output"] and values["arb"] and values["iq"]:
             file = self.files[self.selected]
             envelope = file.samples / (file.stated_rms or 1.0)  # it trusts the tag
+            if not values["wideband"]:  # the modulator's response then slopes
+                sloped = envelope + 0.02j * (np.roll(envelope, 1) - np.roll(envelope, -1))
+                envelope = sloped * (np.linalg.norm(envelope) / (np.linalg.norm(sloped) or 1.0))
         digital_db = values["baseband gain"] - values["digital attenuation"]
         self._radiate(envelope, values["power"] + digital_db, values["limit"])
 

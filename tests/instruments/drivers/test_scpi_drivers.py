@@ -252,6 +252,7 @@ def test_the_if_filter_is_flat_although_choosing_the_measurement_makes_it_gaussi
 def test_a_missing_option_costs_no_timeout_and_is_asked_for_once(wired, tones):
     bench = wired("rs")
     bench.served.source.lacks |= {"dpd", "other route"}
+    bench.served.source.values["wideband"] = True  # after changing a setting, it asks again
     bench.faults.watch()
     for line in (8, 9):
         bench.record(tones({line: 1}))

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from instruments.drivers import keysight, pluto_state, rohde_schwarz
+from instruments.drivers.spectrum import PRESELECTED
 from instruments.drivers.state import State
 from instruments.emulators.keysight_analyzer import KeysightAnalyzerEmulator
 from instruments.emulators.keysight_generator import KeysightGeneratorEmulator
@@ -173,6 +174,38 @@ def test_a_setting_changed_between_two_measurements(emulated_rig, rig, role, nam
         amplifier.amplify(SENT)
         getattr(served, role).leave(name)
         assert figures(served, amplifier) == pytest.approx(clean(rig).figures, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("rig", "ghz", "lacks", "narrowed"),
+    [
+        ("keysight", 5.8, None, False),
+        ("rs", 10, None, False),
+        ("exa", 3.5, None, False),
+        ("exa", 5.8, None, True),
+        ("keysight", 5.8, "path", True),
+    ],
+)
+def test_a_preselector_is_bypassed_or_warned_of(emulated_rig, rig, ghz, lacks, narrowed):
+    served, wide = emulated_rig(rig), Waveform(SENT.samples, 80e6)
+    served.analyzer.lacks.add(lacks)
+    with open_hardware(served.settings.model_copy(update={"frequency_hz": ghz * 1e9})) as amplifier:
+        output = amplifier.amplify(wide)
+    power, where = (
+        np.abs(np.fft.fft(output.stream, norm="forward")) ** 2,
+        np.fft.fftfreq(1024, 0.05),
+    )
+    error_db = db(power[np.abs(where - 5) < 2.25].sum()) - clean(rig).figures[4]
+    assert error_db < -0.5 if narrowed else abs(error_db) < 0.2
+    assert (PRESELECTED in output.notes) == narrowed
+
+
+def test_an_iq_modulator_switched_off_between_two_measurements(emulated_rig):
+    served = emulated_rig("keysight")
+    with open_hardware(served.settings) as amplifier:
+        amplifier.amplify(SENT)
+        served.source.values["iq"] = False
+        assert figures(served, amplifier) == pytest.approx(clean("keysight").figures, abs=0.2)
 
 
 def test_a_run_says_what_it_changed(emulated_rig):
