@@ -32,11 +32,16 @@ _SAFE_RATE_HZ = 3_000_000
 _SLOWEST_UNFILTERED_HZ = 25_000_000 // 12
 _CRYSTAL_PPM = 50
 _ROUNDING_HZ = 5
+_POWERED_DOWN = (
+    "The Pluto's TX oscillator is left powered down, so other programs will send nothing. To wake "
+    "it, replug it, or run: iio_attr -u {address} -c -o ad9361-phy altvoltage1 powerdown 0"
+)
 _CHIPS = {"ad9363": ((325e6, 3.8e9), 20e6), "ad9364": ((70e6, 6e9), 40e6)}
 
 
 class _Pluto:
     _table: Table
+    _powered_down = False
 
     def __init__(
         self,
@@ -83,12 +88,8 @@ class _Pluto:
         return found
 
     def notes(self) -> list[str]:
-        return [
-            *self._state.notes("Pluto"),
-            "The Pluto's TX oscillator is left powered down, so other programs will send nothing. "
-            "To wake it, replug it, or run: iio_attr -u ADDRESS -c -o ad9361-phy altvoltage1 "
-            "powerdown 0",
-        ]
+        cure = _POWERED_DOWN.format(address=self.address)
+        return self._state.notes("Pluto") + [cure] * self._powered_down
 
     def close(self) -> None:
         self._link.close()
@@ -176,6 +177,14 @@ class _Pluto:
             link.write(converter_rate, round(link.number(at.RATE)))
             link.expect(converter_rate, rate_hz, _ROUNDING_HZ + 1)
 
+    def _power_down(self) -> None:
+        self._link.set(at.TX_POWERDOWN, 1)
+        self._powered_down = True
+
+    def _power_up(self) -> None:
+        self._powered_down = False
+        self._link.set(at.TX_POWERDOWN, 0)
+
     def _mute(self) -> None:
         link = self._link
         link.set(at.TX_GAIN, _MUTED_DB)
@@ -223,7 +232,7 @@ class PlutoSource(_Pluto):
             codes = np.tile(codes, 2)
 
         self._bring_into_line()
-        link.set(at.TX_POWERDOWN, 0)
+        self._power_up()
         wanted = self._tuning(permit.frequency_hz, rate_hz, transmitter=True)
         if not self._is_tuned(wanted):
             self._tune(wanted)
@@ -243,7 +252,7 @@ class PlutoSource(_Pluto):
         try:
             self._mute()
         finally:  # this alone silences it, so it is tried even if the rest was refused
-            self._link.set(at.TX_POWERDOWN, 1)
+            self._power_down()
 
     def _full_scale_dbm(self, rate_hz: float) -> float:
         filter_db = 20 * math.log10(at.filter_gain(round(rate_hz)))
@@ -296,10 +305,10 @@ class PlutoAnalyzer(_Pluto):
         self._bring_into_line()
         if not tuned:
             self._mute()
-            link.set(at.TX_POWERDOWN, 0)  # the chip calibrates both sides together
+            self._power_up()  # the chip calibrates both sides together
             self._tune(wanted)
         if self._owns_transmitter:
-            link.set(at.TX_POWERDOWN, 1)  # or the receiver hears it
+            self._power_down()  # or the receiver hears it
         self._bypass_fpga_filter(at.ADC_RATE, tuning.rate_hz)
         frequency_hz = tuning.frequency_hz
         low, high = (

@@ -271,6 +271,9 @@ class HardwareAmplifier:
             for role, instrument in (("source", self._source), ("analyzer", self._analyzer))
             if not instrument.capabilities(rate_hz).calibrated
         ]
-        for instrument in (self._source, self._analyzer):
-            notes += instrument.notes() if isinstance(instrument, Inspectable) else []
-        return list(dict.fromkeys(notes)) + [EXCESS_GAIN] * bool(self._ranger.excess_db)
+        return notes + self.instrument_notes() + [EXCESS_GAIN] * bool(self._ranger.excess_db)
+
+    def instrument_notes(self) -> list[str]:
+        """What the drivers have changed so far, or could not."""
+        drivers = [one for one in (self._source, self._analyzer) if isinstance(one, Inspectable)]
+        return list(dict.fromkeys(note for driver in drivers for note in driver.notes()))

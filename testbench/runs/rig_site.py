@@ -43,6 +43,7 @@ class RigSite(Site):
         self.irreplaceable = self.cabled
         self._folder: Path | None = None
         self._floor = Floor()
+        self._instrument_notes: Callable[[], list[str]] = list
         self._cross_checks: dict[str, Tally] = {}
 
     def plan(self, benches: Benches, measurements: tuple[str, ...]) -> list[str]:
@@ -71,7 +72,13 @@ class RigSite(Site):
         with self.opener(armed, folder and folder / "exchanges.log") as amplifier:
             self.instruments = {role: i.description for role, i in amplifier.connect().items()}
             self._floor = self.find_floor()
-            yield self._on(benches, amplifier)
+            self._instrument_notes = amplifier.instrument_notes
+            try:
+                yield self._on(benches, amplifier)
+            except (InputError, InstrumentError, KeyboardInterrupt) as error:
+                for note in amplifier.instrument_notes():  # there will be no results to carry it
+                    error.add_note(note)
+                raise
 
     def _on(self, benches: Benches, amplifier: HardwareAmplifier) -> Benches:
         def tuned(bench: Bench) -> Bench:
@@ -123,6 +130,9 @@ class RigSite(Site):
 
     def annotate(self, results: Results) -> None:
         results.instruments = self.instruments
+        general = tuple(self._instrument_notes())  # whichever scheme was playing at the time
+        results.notes = [note for note in results.notes if not note.startswith(general)]
+        results.notes += general
         checked = {scheme: found for scheme, found in self._cross_checks.items() if found}
         results.curves["analyzer_trace"] = {name: found["trace"] for name, found in checked.items()}
         for scheme, found in checked.items():

@@ -9,6 +9,7 @@ import pytest
 
 from testbench import RappAmplifier
 from testbench.lab.rig import emulated_rig
+from testbench.pytest_plugin import require_libiio
 
 QUICK = "--scheme none,prp-pts --blocks 64"
 
@@ -141,3 +142,23 @@ def test_an_impaired_rig_bounds_its_figures_in_rows_tables_and_report(cli):
     assert "could reverse the verdict on min_aclr_db for none" in done.err
     assert "The device alone" in Path("a/report.html").read_text(encoding="utf-8")
     assert "evm_bound_high_db" in Path("a/aclr.csv").read_text(encoding="utf-8")
+
+
+def test_what_was_left_on_the_instruments_is_said_once_even_if_the_run_fails(cli):
+    require_libiio()
+    with emulated_rig("pluto+rs", RappAmplifier()) as rig:
+        write_bench(rig, "[system]\nnyquist_rate_hz = 5e6\n")
+        cure = f"iio_attr -u {rig.source.address} "
+        for fault, status in ((None, 0), ("INIT:IMM", 3)):
+            rig.analyzer.leave("swap")
+            if fault:
+                rig.faults.inject("drop", fault)
+            done = cli("aclr b.toml --scheme none,prp --blocks 16")
+            assert (done.status, done.err.count(cure), done.err.count("SWAP was 1")) == (
+                status,
+                1,
+                1,
+            )
+        rig.faults.inject("vanish", "WRITEBUF")
+        done = cli("aclr b.toml --scheme none --blocks 16")
+        assert "RF MAY STILL BE ON" in done.err and cure not in done.err
