@@ -4,6 +4,9 @@ numba does not vectorise loops that update several rows of one array, as an FFT 
 say so outright, and LLVM splits them to suit the processor. Indices are not checked.
 
 The array's type decides the lanes: eight complex64, sixteen float32 or eight float64.
+
+Without AVX-512 there are registers for only eight of these. A loop that keeps more than six sums
+runs up to three times as slowly there.
 """
 
 import operator

@@ -15,11 +15,11 @@ import numpy as np
 
 from instruments.waveform import Array
 from testbench.kernels.compiled import kernel
-from testbench.kernels.lanes import aligned, load, repeat, store
+from testbench.kernels.lanes import aligned, load, repeat, scatter, store
 
 _LANES = 16
-_PIECE = 128  # samples whose Chebyshev polynomials stay in the first-level cache
-_TILE = 2048  # samples whose u_r stay in the second
+_PIECE = 96  # samples whose Chebyshev polynomials stay in the first-level cache
+_TILE = 1920  # samples whose u_r stay in the second
 
 
 class _Sums(NamedTuple):
@@ -197,16 +197,13 @@ def _mix(parts: Array, amplitudes: Array, orders: Array, mix: _Sums, mixed: Arra
 
 @kernel
 def _sum(source: Array, sums: _Sums, which: Any, real: Array, imaginary: Array) -> None:
-    """real[n] + j imaginary[n] = Σ weight x source[n + offset], for a multiple of 64 floats."""
+    """real[n] + j imaginary[n] = Σ weight x source[n + offset], for a multiple of 48 floats."""
     starts, offsets, weights = sums
-    for n in range(0, real.size, 4 * _LANES):
-        a = b = c = d = e = f = g = h = repeat(np.float32(0))
+    for n in range(0, real.size, 3 * _LANES):
+        a = b = c = d = e = f = repeat(np.float32(0))
         for term in range(np.uint64(starts[which]), np.uint64(starts[which + 1])):
             i, u, v = n + offsets[term], repeat(weights[term].real), repeat(weights[term].imag)
-            p, q = load(source, i), load(source, i + _LANES)
-            r, s = load(source, i + 2 * _LANES), load(source, i + 3 * _LANES)
-            a, b, c, d = a + u * p, b + u * q, c + u * r, d + u * s
-            e, f, g, h = e + v * p, f + v * q, g + v * r, h + v * s
-        for place, along, across in ((0, a, e), (1, b, f), (2, c, g), (3, d, h)):
-            store(real, n + place * _LANES, along)
-            store(imaginary, n + place * _LANES, across)
+            p, q, r = load(source, i), load(source, i + _LANES), load(source, i + 2 * _LANES)
+            a, d, b, e, c, f = a + u * p, d + v * p, b + u * q, e + v * q, c + u * r, f + v * r
+        scatter(real, n, _LANES, (a, b, c))
+        scatter(imaginary, n, _LANES, (d, e, f))

@@ -6,7 +6,7 @@ from instruments.waveform import Array
 from testbench.kernels.compiled import kernel
 from testbench.kernels.lanes import WIDTH, aligned, load, multiply_add, repeat, scatter, times_j
 
-_ROWS = 8
+_ROWS = 4
 _CACHED = 1024  # values of the rows that go through every column before the next ones do
 
 
@@ -44,7 +44,7 @@ def _product(rows: Array, panels: Array, filled: int, columns: int) -> Array:
     """`panels` is `(groups, depth, 8)`. The last group of columns overlaps the one before."""
     groups, depth, _ = panels.shape
     result = aligned(len(rows) * columns, np.complex64).reshape(len(rows), columns)
-    zero, batch = repeat(np.complex64(0)), max(_CACHED // depth // _ROWS, 4) * _ROWS
+    zero, batch = repeat(np.complex64(0)), max(_CACHED // depth // _ROWS, 8) * _ROWS
     for first in range(0, len(rows), batch):
         last = min(first + batch, len(rows))
         for row in range(first, last):
@@ -53,14 +53,12 @@ def _product(rows: Array, panels: Array, filled: int, columns: int) -> Array:
         for group in range(groups):
             for row in range(first, last, _ROWS):
                 near = rows[row : row + _ROWS]
-                a = b = c = d = e = f = g = h = zero
+                a = b = c = d = zero
                 for k in range(depth):
                     entries = load(panels, (group * depth + k) * WIDTH)
                     pair = entries, times_j(entries)
                     a, b = multiply_add(a, near[0, k], *pair), multiply_add(b, near[1, k], *pair)
                     c, d = multiply_add(c, near[2, k], *pair), multiply_add(d, near[3, k], *pair)
-                    e, f = multiply_add(e, near[4, k], *pair), multiply_add(f, near[5, k], *pair)
-                    g, h = multiply_add(g, near[6, k], *pair), multiply_add(h, near[7, k], *pair)
                 place = row * columns + min(group * WIDTH, filled - WIDTH)
-                scatter(result, place, columns, (a, b, c, d, e, f, g, h))
+                scatter(result, place, columns, (a, b, c, d))
     return result

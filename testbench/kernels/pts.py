@@ -30,6 +30,7 @@ from testbench.kernels.lanes import (
 )
 
 _REALS = 2 * WIDTH  # two samples of each block
+_PANEL = 4  # samples that are synthesised together
 
 
 class PtsSearch:
@@ -48,7 +49,7 @@ class PtsSearch:
         if not fast_sizes(size):
             rows = np.pad(resample_blocks(rows, ratio * size), ((0, 0), (0, -ratio * size % WIDTH)))
             size, ratio = WIDTH, 1
-        panels = rows[1:].reshape(len(pulses), -1, WIDTH).transpose(1, 0, 2).copy()
+        panels = rows[1:].reshape(len(pulses), -1, _PANEL).transpose(1, 0, 2).copy()
         starts = np.searchsorted(groups[order], np.arange(groups.max() + 2)).astype(np.int64)
         quarters = phases.size == 4 and np.allclose(phases, [1, 1j, -1, -1j])
         self._symbols = len(pulses)
@@ -132,15 +133,13 @@ def _synthesise(
 ) -> None:
     """One part's samples, from the symbols `order[first:last]`. The first part holds the word."""
     for group in range(len(panels)):
-        a = b = c = d = e = f = g = h = repeat(np.complex64(0))
+        a = b = c = d = repeat(np.complex64(0))
         for k in range(first, last):
             symbol, near = load(given, order[k] * WIDTH), panels[group, k]
             pair = symbol, times_j(symbol)
             a, b = multiply_add(a, near[0], *pair), multiply_add(b, near[1], *pair)
             c, d = multiply_add(c, near[2], *pair), multiply_add(d, near[3], *pair)
-            e, f = multiply_add(e, near[4], *pair), multiply_add(f, near[5], *pair)
-            g, h = multiply_add(g, near[6], *pair), multiply_add(h, near[7], *pair)
-        scatter(part, group * WIDTH * WIDTH, WIDTH, (a, b, c, d, e, f, g, h))
+        scatter(part, group * _PANEL * WIDTH, WIDTH, (a, b, c, d))
     for n in range(0 if first else word.size):
         store(part, n * WIDTH, load(part, n * WIDTH) + repeat(word[n]))
 

@@ -60,7 +60,7 @@ def nearest_codewords(
     """For each block: the codeword times `phases`, its miss, and diag(R w (I - P) w Rᴴ).
 
     The miss is |probe · codeword|² / |codeword|², which estimates the squared relative error,
-    plus what the diagonal loses where its terms cancel. R is `rows`, even in number or none.
+    plus what the diagonal loses where its terms cancel. R is `rows`, which may be none.
     It and `loading` follow `patterns`' order.
     """
     blocks, used = carriers.shape
@@ -214,20 +214,15 @@ def _explain(
     for i in range(0, count * _STEP, _STEP):
         weight, (p, q) = load(work, w + i), _get(work, t + i)
         _put(work, spare + i, weight * alpha * p, weight * beta * (q - mu * p))
-    for row in range(0, len(rows), 2):
-        a = b = c = d = e = f = g = h = repeat(0.0)
-        upper, lower = rows[row], rows[row + 1]
+    for row in range(len(rows)):
+        a = b = c = d = repeat(0.0)
         for k in range(count):
             p, q = _get(work, spare + k * _STEP)
-            real, imaginary = repeat(upper[k].real), repeat(upper[k].imag)
+            real, imaginary = repeat(rows[row, k].real), repeat(rows[row, k].imag)
             a, b, c, d = a + p * real, b + p * imaginary, c + q * real, d + q * imaginary
-            real, imaginary = repeat(lower[k].real), repeat(lower[k].imag)
-            e, f, g, h = e + p * real, f + p * imaginary, g + q * real, h + q * imaginary
-        for i, sums in ((row * WIDTH, (a, b, c, d)), (row * WIDTH + WIDTH, (e, f, g, h))):
-            a, b, c, d = sums
-            a, b = a - alone * d, b + alone * c
-            power = a * a + b * b + (repeat(1.0) - alone) * (c * c + d * d)
-            store(total, i, load(total, i) - power)
+        a, b = a - alone * d, b + alone * c
+        power = a * a + b * b + (repeat(1.0) - alone) * (c * c + d * d)
+        store(total, row * WIDTH, load(total, row * WIDTH) - power)
 
 
 @inlined

@@ -73,8 +73,8 @@ class Equaliser:
             carriers, response, loading, self.patterns, rows
         )
         if misses.max() < _WORST_MISS:
-            return self._invert(codewords), diagonal[:, : len(self._inverse)]
-        failed, diagonal = ~(misses < _WORST_MISS), diagonal[:, : len(self._inverse)]
+            return self._invert(codewords), diagonal
+        failed = ~(misses < _WORST_MISS)
         codewords[failed] = 0
         estimates = self._invert(codewords)
         estimates[failed], exact = self.solve_densely(carriers[failed], response[failed], ridge)
@@ -102,8 +102,7 @@ class Equaliser:
 
     @cached_property
     def _rows(self) -> Array:
-        rows = self._inverse[:, self.patterns.order]
-        return np.ascontiguousarray(np.pad(rows, ((0, len(rows) % 2), (0, 0))))
+        return np.ascontiguousarray(self._inverse[:, self.patterns.order])
 
     @cached_property
     def _test_signal(self) -> Array:
