@@ -186,8 +186,8 @@ class Interlock:
         refusals = beyond("source", able, frequency_hz, waveform.rate_hz, waveform.samples.size)
         if peak_dbm > able.peak_dbm:
             refusals.append(
-                f"The source would have to give peaks of {peak_dbm:.1f} dBm, and can give "
-                f"{able.peak_dbm:.1f} dBm. Lower the drive, or use less loss before the device."
+                f"The source would have to give peaks of {peak_dbm:z.1f} dBm, and can give "
+                f"{able.peak_dbm:z.1f} dBm. Lower the drive, or use less loss before the device."
             )
         return replace(plan, refusals=(*plan.refusals, *refusals))
 

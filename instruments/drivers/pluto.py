@@ -3,11 +3,11 @@
 import math
 import re
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 
 from instruments.drivers import pluto_state as at
+from instruments.drivers.options import CHIP, TIMEOUT_S, Chip
 from instruments.drivers.pluto_link import DAC, Attribute, PlutoLink
 from instruments.drivers.state import Setting, State, Table, refusal
 from instruments.errors import InputError
@@ -15,7 +15,6 @@ from instruments.exchange_log import ExchangeLog
 from instruments.interfaces import Capabilities, Capture, Identity, Leftover, Level, Tuning
 from instruments.permits import Permit
 
-Chip = Literal["ad9363", "ad9364"]
 Tuned = dict[Attribute, int]
 
 _MUTED_DB = -89.75
@@ -47,9 +46,9 @@ class _Pluto:
         self,
         address: str,
         *,
-        chip: Chip = "ad9363",
+        chip: Chip = CHIP,
         calibration_db: float | None = None,
-        timeout_s: float = 10.0,
+        timeout_s: float = TIMEOUT_S,
         log: ExchangeLog | None = None,
     ) -> None:
         """`calibration_db` is the true level minus the one reported without it."""
@@ -269,9 +268,9 @@ class PlutoAnalyzer(_Pluto):
         address: str,
         *,
         tx_terminated: bool = False,
-        chip: Chip = "ad9363",
+        chip: Chip = CHIP,
         calibration_db: float | None = None,
-        timeout_s: float = 10.0,
+        timeout_s: float = TIMEOUT_S,
         log: ExchangeLog | None = None,
     ) -> None:
         """Tuning emits tones from the TX port, so it takes `tx_terminated`: a load is on it."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from instruments.drivers.scpi import check_timeout
+from instruments.drivers.options import check_timeout
 from instruments.errors import InputError, InstrumentError
 from instruments.exchange_log import ExchangeLog
 from instruments.interfaces import Identity

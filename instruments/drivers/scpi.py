@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from instruments.drivers.options import TIMEOUT_S, VISA_LIBRARY, check_timeout
 from instruments.drivers.state import Setting, State, Table
 from instruments.drivers.visa import VisaLink, check_address, timed_out
 from instruments.errors import InputError, InstrumentError
@@ -21,11 +22,6 @@ NOT_THERE = (*range(-200, -99), _CONFLICT, -241, -256, *range(700, 710))
 """Errors by which a query meets no such header, option or hardware."""
 _UNANSWERED = (-410, -420)
 _LONGEST_QUEUE = 100
-
-
-def check_timeout(timeout_s: float) -> None:
-    if not 0 < timeout_s <= 3600:
-        raise InputError(f"timeout_s is {timeout_s}. Give more than 0 and at most 3600 seconds.")
 
 
 class ScpiInstrument:
@@ -43,9 +39,9 @@ class ScpiInstrument:
         self,
         address: str,
         *,
-        timeout_s: float = 10.0,
+        timeout_s: float = TIMEOUT_S,
         log: ExchangeLog | None = None,
-        visa_library: str = "@py",
+        visa_library: str = VISA_LIBRARY,
         block_terminator: bool = True,
     ) -> None:
         """`block_terminator` says whether the instrument sends a line feed after binary data."""

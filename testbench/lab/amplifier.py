@@ -17,7 +17,7 @@ from testbench.lab.floor import Floor
 from testbench.lab.periods import record_period
 from testbench.lab.ranging import Ranger, record_length
 from testbench.ofdm.system import CHANNEL_WIDTH, MAX_OVERSAMPLING
-from testbench.ranges import require_whole
+from testbench.ranges import Default, require_whole
 from testbench.recordings.alignment import Alignment
 from testbench.roles.interfaces import Amplified, Origin
 
@@ -77,7 +77,7 @@ class HardwareAmplifier:
         backoff_db: float | None = None,
         drive_dbm: float | None = None,
         armed: bool = False,
-        oversampling: int = 4,
+        oversampling: int = Default.OVERSAMPLING,
         on_capture: OnCapture | None = None,
     ) -> None:
         require_whole("oversampling", oversampling, 1, MAX_OVERSAMPLING)
@@ -151,11 +151,13 @@ class HardwareAmplifier:
             )
         needed_hz = self._bandwidth_hz(waveform)
         if needed_hz > min(able.bandwidth_hz, rate_hz):
-            remedy = "Lower the Nyquist rate (a Pluto suits 5 MS/s)"
+            remedy = "Use a narrower signal (a Pluto suits a Nyquist rate of 5 MS/s)"
+            if self._analyzer.capabilities(2 * needed_hz).bandwidth_hz >= needed_hz:
+                remedy = "Oversample the signal more, or narrow the channels"
             refusals.append(
                 f"Both adjacent channels take {needed_hz / 1e6:g} MHz, and at {rate_hz / 1e6:g} "
                 f"MS/s the analyzer records {min(able.bandwidth_hz, rate_hz) / 1e6:g} MHz. "
-                f"{'Oversample by 4 or more' if self._oversampling < 4 else remedy}."
+                f"{remedy}."
             )
         return replace(plan, refusals=(*plan.refusals, *refusals))
 

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
+from instruments.drivers.options import CHIP, LONGEST_TIMEOUT_S, TIMEOUT_S, VISA_LIBRARY, Chip
 from testbench.ranges import BACKOFF_DB
 
 Dbm = Annotated[float, Field(ge=-150, le=100, strict=True)]
@@ -27,9 +28,9 @@ class _Table(BaseModel):
 class _InstrumentSettings(_Table):
     driver: Literal["pluto", "keysight", "rs"]
     address: str = Field(min_length=1, max_length=300)
-    timeout_s: float = Field(10.0, gt=0, le=3600, strict=True)
-    visa_library: str = "@py"
-    chip: Literal["ad9363", "ad9364"] = "ad9363"
+    timeout_s: float = Field(TIMEOUT_S, gt=0, le=LONGEST_TIMEOUT_S, strict=True)
+    visa_library: str = VISA_LIBRARY
+    chip: Chip = CHIP
     calibration_db: float | None = Field(None, ge=-40, le=40, strict=True)
 
     @field_validator("driver", "chip", mode="before")

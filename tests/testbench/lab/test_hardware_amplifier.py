@@ -113,7 +113,7 @@ def test_only_two_real_identities_make_a_hardware_result(emulated_rig, real):
     ("rig", "rate_hz", "oversampling", "words"),
     [
         ("rs", 60e6, 3, "take 58 MHz.*records 48 MHz. Oversample"),
-        ("rs+pluto", 40e6, 4, "take 29 MHz.*records 20 MHz. Lower the Nyquist rate"),
+        ("rs+pluto", 40e6, 4, "take 29 MHz.*records 20 MHz. Use a narrower"),
         ("pluto+rs", 80e6, 4, "source's sample rate"),
     ],
 )
