@@ -24,12 +24,10 @@ from testbench.lab.amplifier import HardwareAmplifier, OnCapture
 from testbench.lab.floor import Floor
 from testbench.lab.rig_settings import AnalyzerSettings, HardwareSettings, SourceSettings
 from testbench.measurements.distortion import measure_distortion
-from testbench.ofdm.generators import plain
-from testbench.ofdm.system import System
+from testbench.ranges import Default
 from testbench.roles.amplifiers import LinearAmplifier, amplify_as_scaled, backoff_of
 from testbench.roles.bench import Bench
-from testbench.roles.interfaces import Amplifier
-from testbench.roles.transmitters import UwOfdmTransmitter
+from testbench.roles.interfaces import Amplifier, Transmitter
 
 PLUTO_NYQUIST_RATE_HZ = 5e6
 """Suits a Pluto, whose 20 MHz must hold both adjacent channels."""
@@ -82,7 +80,7 @@ def open_hardware(
     *,
     armed: bool = False,
     log_path: Path | None = None,
-    oversampling: int = 4,
+    oversampling: int = Default.OVERSAMPLING,
     on_capture: OnCapture | None = None,
 ) -> Iterator[HardwareAmplifier]:
     """The bench's amplifier, for the length of the block.
@@ -117,7 +115,7 @@ class EmulatedRig(Emulators):
     def nyquist_rate_hz(self) -> float:
         """The paper's 20 MS/s, or what a Pluto in the rig allows."""
         has_pluto = "pluto" in (self.settings.source.driver, self.settings.analyzer.driver)
-        return PLUTO_NYQUIST_RATE_HZ if has_pluto else 20e6
+        return PLUTO_NYQUIST_RATE_HZ if has_pluto else Default.NYQUIST_RATE_HZ
 
 
 @contextmanager
@@ -169,13 +167,17 @@ def emulated_rig(
             raise path.device_error from error  # the silence was the simulated device's doing
 
 
-def emulated_floor(rig: str, system: System) -> Floor:
-    """Measured on a twin of the rig, with a linear device."""
+def emulated_floor(
+    rig: str, signal: Transmitter, bandwidth_hz: float | None, offset_hz: float | None
+) -> Floor:
+    """For this signal and these channels, measured on a twin of the rig with a linear device."""
     with (
         emulated_rig(rig, LinearAmplifier(backoff_db=_TWIN_BACKOFF_DB)) as twin,
-        open_hardware(twin.settings, oversampling=system.oversampling) as cable,
+        open_hardware(twin.settings) as cable,
     ):
-        found = measure_distortion(Bench(UwOfdmTransmitter(plain(system)), cable), blocks=32)
+        found = measure_distortion(
+            Bench(signal, cable), blocks=32, bandwidth_hz=bandwidth_hz, offset_hz=offset_hz
+        )
     figures = found.spectrum.worst.value, found.evm.value, found.output_power_db
     return Floor.stated(twin.settings).measured(*figures, gain_db=0.0)
 

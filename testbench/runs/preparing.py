@@ -10,9 +10,11 @@ from instruments.waveform import Waveform
 from testbench.exports.companion import companion_of
 from testbench.lab.rig_settings import HardwareSettings
 from testbench.measurements.band import require_channels
+from testbench.ofdm.generators import plain
 from testbench.roles.amplifiers import LinearAmplifier
 from testbench.roles.recorded import Recorded
 from testbench.roles.stages import stages
+from testbench.roles.transmitters import UwOfdmTransmitter
 from testbench.runs.plan import Plan
 from testbench.runs.results import MEASUREMENTS
 from testbench.runs.site import Benches, Site
@@ -51,7 +53,7 @@ def prepare(
             settings = with_default_steps(settings, benches)
         site = Site()
         if rig:
-            site = _rig_site(command, settings, rig, emulate)
+            site = _rig_site(command, settings, rig, emulate, file)
             # BER comes with that of the capture itself, which the ACLR frames give.
             measurements = ("aclr", "ber") if command == "ber" else measurements
         inputs = Inputs.of(settings.as_table(), given)
@@ -122,20 +124,32 @@ def _with_reference(rig: HardwareSettings) -> HardwareSettings:
     return rig.model_copy(update=changes | {"drive_dbm": None})
 
 
-def _rig_site(command: str, settings: Settings, rig: HardwareSettings, emulate: str | None) -> Site:
+def _rig_site(
+    command: str,
+    settings: Settings,
+    rig: HardwareSettings,
+    emulate: str | None,
+    file: Recorded | None,
+) -> Site:
     from testbench.lab.floor import Floor
     from testbench.lab.rig import emulated_floor, open_hardware
     from testbench.runs.rig_site import RigSite
 
     system = build_system(settings)
-    twinned = emulate if command != "through" else None
+
+    def find_floor() -> Floor:
+        if emulate is None or command == "through":
+            return Floor.stated(rig)
+        signal: Any = file or UwOfdmTransmitter(plain(system))
+        return emulated_floor(emulate, signal, settings.aclr.bandwidth_hz, settings.aclr.offset_hz)
+
     return RigSite(
         settings,
         command,
         lambda armed, log: open_hardware(
             rig, armed=armed, log_path=log, oversampling=system.oversampling
         ),
-        lambda: emulated_floor(twinned, system) if twinned else Floor.stated(rig),
+        find_floor,
         rig.frequency_hz,
         cabled=emulate is None,
     )

@@ -16,6 +16,7 @@ from testbench.measurements.band import Band
 from testbench.measurements.chain import Chain
 from testbench.measurements.runner import Runner, Tally
 from testbench.roles.bench import Bench
+from testbench.roles.stages import stages
 from testbench.runs import floor_flags, levels
 from testbench.runs.folder import file_name
 from testbench.runs.results import Results
@@ -24,6 +25,10 @@ from testbench.settings.sections import Settings
 
 Opener = Callable[[bool, Path | None], AbstractContextManager[HardwareAmplifier]]
 """Takes whether the rig is armed, and the path of its exchange log."""
+PREDISTORTED = (
+    "On a rig, predistortion also corrects the source's distortion and the analyzer's. The figures "
+    "hold with this source, and the device's output carries the inverse of the analyzer's error."
+)
 _DISAGREEMENT_DB = 1.0
 
 
@@ -50,7 +55,8 @@ class RigSite(Site):
         with self.opener(False, None) as idle:
             self.levels = levels.plan_levels(self.settings, self._on(benches, idle), measurements)
             self.needs_arming = not idle.armed
-        return levels.unplanned(self.settings)
+        predistorts = any(stages(bench.transmitter)[2] for bench in benches.values())
+        return levels.unplanned(self.settings) + [PREDISTORTED] * predistorts
 
     def require_allowed(self) -> None:
         try:

@@ -5,6 +5,7 @@ import signal
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from testbench import RappAmplifier
@@ -162,3 +163,24 @@ def test_what_was_left_on_the_instruments_is_said_once_even_if_the_run_fails(cli
         rig.faults.inject("vanish", "WRITEBUF")
         done = cli("aclr b.toml --scheme none --blocks 16")
         assert "RF MAY STILL BE ON" in done.err and cure not in done.err
+
+
+@pytest.mark.parametrize(
+    "options", ["--bandwidth 5e6 --offset 12e6", "--waveform w.npy --rate 40e6 --bandwidth 8.2e6"]
+)
+def test_an_emulated_floor_is_that_of_the_runs_own_signal_and_channels(cli, options):
+    """Through a linear device, all that is read is the floor, so the bounds must stay open."""
+    lines = np.random.default_rng(0).standard_normal((8192, 2)) @ [1, 1j]
+    noise = np.fft.ifft(lines * (np.abs(np.fft.fftfreq(8192)) < 0.1))
+    np.save("w.npy", noise * np.sin(np.linspace(0, 4 * np.pi, 8192)) ** 4)
+    line = "aclr --scheme none --amplifier linear --backoff 14 --blocks 32 --emulate rs-impaired"
+    [row] = cli(f"{line} {options} --json").json["results"]
+    for side in ("lower", "upper"):
+        low, high = row[f"aclr_{side}_bounds_db"]
+        assert row[f"aclr_{side}_db"] - 8 < low and (high is None or high > 80)
+
+
+def test_predistortion_on_a_rig_says_that_it_corrects_the_rig_too(cli):
+    line = "aclr --emulate rs --blocks 16 --dry-run --scheme"
+    assert "also corrects the source's" in cli(line, "none,prp-dpd").err
+    assert "also corrects" not in cli(line, "none,prp-cfr").err
