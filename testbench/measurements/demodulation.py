@@ -9,12 +9,12 @@ from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
 from testbench.kernels.choices import Candidates
 from testbench.measurements.recorded_aclr import aligned_aclr
-from testbench.measurements.statistics import ErrorRate, decibels, error_rate, ratio_db, ratio_sums
+from testbench.measurements.statistics import ErrorRate, error_rate, ratio_db, ratio_sums
 from testbench.ofdm.constellation import Constellation
 from testbench.ofdm.reference_frame import Reference
 from testbench.ofdm.system import CHANNEL_WIDTH
 from testbench.recordings.alignment import Alignment, align
-from testbench.recordings.link_estimation import MIN_KNOT_BLOCKS, Response, fit_slow_phase
+from testbench.recordings.link_estimation import MIN_KNOT_BLOCKS, Response, fit_drift
 from testbench.recordings.recorded_blocks import RecordedBlocks, Stretch
 from testbench.roles.interfaces import Receiver
 from testbench.roles.receivers import BlueReceiver
@@ -64,7 +64,7 @@ def demodulate(
 ) -> Demodulation:
     """Synchronise, estimate the link, and detect every whole block of the good stretches.
 
-    The known frame gives the timing, the offsets, one linear response and a slow phase. Each
+    The known frame gives the timing, the offsets, one linear response and a slow drift. Each
     block's symbols then come from `receiver` alone.
     """
     format, system = reference.format, reference.format.system
@@ -107,12 +107,7 @@ def demodulate(
             f"{absorbed:.0%} of the noise. EVM is corrected for that, but BER may read low, and "
             "echoes may be missed. Record for longer."
         )
-    if (drift_db := decibels(float(np.var(drift)))) is not None and drift_db > evm.value - 16:
-        untracked_db = 10 * math.log10(10 ** (evm.value / 10) + 10 ** (drift_db / 10))
-        notes.append(
-            f"The carrier's phase drifted by {math.degrees(drift.std()):.2g}° RMS and was tracked. "
-            f"Untracked, EVM would be about {untracked_db:.1f} dB."
-        )
+    notes += _drift_notes(drift, evm.value)
     spacing_hz = system.nyquist_rate_hz
     lower_db, upper_db = aligned_aclr(
         capture, alignment, CHANNEL_WIDTH * spacing_hz, spacing_hz, notes
@@ -135,7 +130,7 @@ def demodulate(
         clock_ppm=alignment.clock_ppm,
         cfo_error_hz=alignment.cfo_error_hz,
         clock_error_ppm=alignment.clock_error_ppm,
-        phase_drift_deg=math.degrees(drift.std()),
+        phase_drift_deg=math.degrees(drift.imag.std()),
         blocks=blocks,
         aclr_lower_db=lower_db,
         aclr_upper_db=upper_db,
@@ -172,13 +167,13 @@ def _with_blocks(parts: list[RecordedBlocks]) -> list[RecordedBlocks]:
 
 
 def _remove_drift(parts: list[RecordedBlocks], response: Response) -> tuple[Array, int]:
-    """Turn each part to the response's phase. Give each block's drift, and the parameters used."""
+    """Bring each part to the response's gain. Give each block's drift, and the parameters used."""
     drifts, parameters = [], 0
     for part in parts:
         gains = np.concatenate([_block_gains(stretch, response) for stretch in part.stretches()])
-        drift, used = fit_slow_phase(gains)
+        drift, used = fit_drift(gains)
         if used or len(parts) > 1:
-            part.remove_phase(drift + np.angle(np.sum(gains * np.exp(-1j * drift))))
+            part.remove_drift(drift + 1j * np.angle(np.sum(gains * np.exp(-drift))))
         drifts.append(drift)
         parameters += used
     return np.concatenate(drifts), parameters
@@ -186,7 +181,21 @@ def _remove_drift(parts: list[RecordedBlocks], response: Response) -> tuple[Arra
 
 def _block_gains(stretch: Stretch, response: Response) -> Array:
     model = stretch.model(response)
-    return np.vecdot(model, stretch.filled(model))[stretch.own]
+    return (np.vecdot(model, stretch.filled(model)) / np.vecdot(model, model).real)[stretch.own]
+
+
+def _drift_notes(drift: Array, evm_db: float) -> list[str]:
+    sizes = {
+        f"The carrier's phase drifted by {math.degrees(drift.imag.std()):.3g}°": drift.imag.var(),
+        f"The gain drifted by {8.686 * drift.real.std():.2g} dB": drift.real.var(),
+    }
+    error = 10 ** (evm_db / 10)
+    return [
+        f"{what} RMS and was tracked. Untracked, EVM would be about "
+        f"{10 * math.log10(error + min(power, 1)):.1f} dB."
+        for what, power in sizes.items()
+        if power > error / 40
+    ]
 
 
 def _check_residual(stretch: Stretch, response: Response, loop_blocks: int) -> float:

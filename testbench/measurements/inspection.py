@@ -11,8 +11,8 @@ from instruments.formats import Recording, Trace
 from instruments.waveform import Array, Waveform
 from testbench.measurements.band import require_channels
 from testbench.measurements.recorded_aclr import power_spectrum
-from testbench.recordings.activity import activity, tuning_offset_hz
-from testbench.recordings.diagnosis import clipped_share
+from testbench.recordings.activity import tuning_offset_hz
+from testbench.recordings.blind import recorder_notes, signal_parts
 
 NOISE_BANDWIDTH = 1.0645  # of a Gaussian resolution filter, over its 3 dB width
 MIN_BINS = 8  # fewer points than this do not resolve a channel
@@ -113,43 +113,10 @@ def _channels(
     return _Channels(float(bandwidth_hz), float(offset_hz))
 
 
-def signal_parts(recording: Recording, notes: list[str]) -> list[Array]:
-    """The samples that are measured: all of them, or the bursts between silences."""
-    samples, found = recording.samples, activity(recording.samples)
-    if found.weaker:
-        stretch, depth_db = found.weaker
-        notes.append(
-            f"The signal is {depth_db:.0f} dB weaker from sample {stretch.start:,} to "
-            f"{stretch.stop:,}. Power and PAPR are those of both levels together."
-        )
-    if not found.bursts:
-        return [samples]
-    parts = [samples[burst] for burst in found.bursts]
-    where = f"from sample {found.bursts[0].start:,} to {found.bursts[-1].stop:,}"
-    where = f"a burst {where}" if len(parts) == 1 else f"{len(parts):,} bursts {where}"
-    skipped = samples.size - sum(part.size for part in parts)
-    if found.keyed:
-        notes.append(
-            f"The signal is keyed, in {where}. The figures are those of the whole file; without "
-            f"the silence, PAPR is {_papr_db(Recording(np.concatenate(parts))):.2f} dB."
-        )
-        return [samples]
-    notes.append(
-        f"The signal is {where}, and only that is measured: {skipped:,} samples of silence, "
-        f"zeros or noise were skipped. With them, PAPR is {_papr_db(recording):.2f} dB."
-    )
-    return parts
-
-
-def _papr_db(recording: Recording) -> float:
-    peak = float(np.abs(recording.samples).max())
-    return max(0.0, 20 * math.log10(peak / math.sqrt(recording.mean_power)))
-
-
 def _recording_figures(
     whole: Recording, channels: _Channels | None, notes: list[str]
 ) -> dict[str, Any]:
-    rate_hz, parts = whole.waveform().rate_hz, signal_parts(whole, notes)
+    rate_hz, parts = whole.waveform().rate_hz, signal_parts(whole.samples, notes)
     recording = replace(whole, samples=parts[0] if len(parts) == 1 else np.concatenate(parts))
     power, peak = recording.mean_power, float(np.abs(recording.samples).max())
     figures: dict[str, Any] = {
@@ -166,11 +133,7 @@ def _recording_figures(
         notes.append(_ZERO_NOTE)
         return figures
     figures["papr_db"] = max(0.0, 20 * math.log10(peak / figures["rms"]))
-    if share := clipped_share(recording.samples):
-        notes.append(
-            f"The signal is clipped: {100 * share:.2g}% of its samples are at a limit, which "
-            "lowers PAPR and worsens ACLR. If the recorder did that, lower its gain."
-        )
+    notes += recorder_notes(recording.samples)
     if figures["power_dbm"] is None:
         notes.append("The samples are not in volts, so there is no power in dBm.")
     if channels is None:
@@ -180,8 +143,14 @@ def _recording_figures(
     spectra = [power_spectrum(Waveform(part, rate_hz), channels.bandwidth_hz) for part in parts]
     if _resolves(channels, rate_hz / spectra[0][1].size, notes):
         sizes = [part.size for part in parts]
-        centre_hz = figures["signal_offset_hz"] = _centre_hz(*spectra[0], channels, notes)
-        powers = [channels.powers(hertz - centre_hz, density) for hertz, density in spectra]
+        wrapped = [_wrapped(*spectrum, channels.bandwidth_hz) for spectrum in spectra]
+        centre_hz = figures["signal_offset_hz"] = _centre_hz(*wrapped[0], channels, notes, rate_hz)
+        if abs(centre_hz) > 0.45 * channels.bandwidth_hz:  # the recorder's DC is beside the signal
+            notes.append("ACLR leaves out any DC, which is the recorder's.")
+            centred = (Waveform(part - part.mean(), rate_hz) for part in parts)
+            spectra_without = (power_spectrum(part, channels.bandwidth_hz) for part in centred)
+            wrapped = [_wrapped(*spectrum, channels.bandwidth_hz) for spectrum in spectra_without]
+        powers = [channels.powers(hertz - centre_hz, density) for hertz, density in wrapped]
         lower, main, upper = np.average(powers, axis=0, weights=sizes).tolist()
         figures |= _aclr([lower, main, upper], channels.fit(centre_hz, rate_hz), notes)
         if figures["power_dbm"] is not None and main > 0:
@@ -190,8 +159,19 @@ def _recording_figures(
     return figures
 
 
-def _centre_hz(offsets_hz: Array, density: Array, channels: _Channels, notes: list[str]) -> float:
+def _wrapped(frequencies_hz: Array, density: Array, bandwidth_hz: float) -> tuple[Array, Array]:
+    """A sampled spectrum goes on beyond each end, where a signal at the edge folds over."""
+    step_hz = frequencies_hz[1] - frequencies_hz[0]
+    more = math.ceil(bandwidth_hz / step_hz)
+    wider_hz = frequencies_hz[0] + step_hz * np.arange(-more, density.size + more)
+    return wider_hz, np.pad(density, more, "wrap")
+
+
+def _centre_hz(
+    offsets_hz: Array, density: Array, channels: _Channels, notes: list[str], rate_hz: float = 0
+) -> float:
     if centre_hz := tuning_offset_hz(offsets_hz, density, channels.bandwidth_hz):
+        centre_hz = math.remainder(centre_hz, rate_hz or math.inf)
         notes.append(
             f"The signal is tuned away from the centre, by an offset of {centre_hz / 1e6:+.3g} "
             "MHz. The channels follow it."

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from instruments.waveform import Array
+from testbench.recordings.diagnosis import block_powers
 
 _BLOCK = 32
 _FEWEST_BLOCKS = {"zeros": 4, "at an end": 6, "inside": 32}
+_LEAST_STEP_DB = 0.4
 _LONGEST_GUARD = 132
 """Blocks. Silences up to this long that come like clockwork are the signal's own guards."""
 
@@ -19,8 +21,6 @@ class Activity:
     bursts: tuple[slice, ...] = ()
     keyed: bool = False
     """Whether they are a steady carrier or pulses, whose keying is their modulation."""
-    weaker: tuple[slice, float] | None = None
-    """The longest stretch in which the signal goes on at a far lower level, and by how many dB."""
 
 
 def activity(samples: Array) -> Activity:
@@ -41,21 +41,20 @@ def activity(samples: Array) -> Activity:
     level = float(ranked[np.searchsorted(weight, weight[-1] / 2)])
     loud = samples[max(int(np.abs(smooth - level).argmin()) - 16, 0) * _BLOCK :][:1024]
 
-    silences, weaker = [], None
+    silences = []
     for low, high in _without_guards(_runs(smooth < level / 5)):
         inner, zeros = powers[low + 1 : high - 1], np.mean(raw[low:high] == 0) > 0.7
         kind = "zeros" if zeros else "inside" if low > 0 and high < count else "at an end"
         if high - low < _FEWEST_BLOCKS[kind]:
             continue
-        stretch, depth = slice(low * _BLOCK, high * _BLOCK), level / (inner.mean() + 1e-30)
-        heard = inner[inner > 0]
+        edge = (high - low) // 4  # a few blocks of the signal may lie at each end
+        stretch = slice((low + edge) * _BLOCK, (high - edge) * _BLOCK)
+        heard, depth = inner[inner > 0], level / (np.median(inner) + 1e-30)
         steady = zeros or np.quantile(heard, 0.8) < 4 * np.quantile(heard, 0.2)
         if steady and (depth > 300 or abs(_colour(samples[stretch]) - _colour(loud)) > 0.3):
             silences.append((low, high))
-        elif high - low > max(count // 5, 128):
-            weaker = stretch, 10 * np.log10(np.mean(powers[smooth >= level / 5]) / inner.mean())
     if not silences:
-        return Activity(weaker=weaker)
+        return Activity()
 
     edges = np.array([-2, *np.ravel(silences), count + 2]).reshape(-1, 2) + np.array([2, -2])
     bursts = tuple(
@@ -70,6 +69,34 @@ def activity(samples: Array) -> Activity:
     return Activity(bursts, keyed=not 0.2 < spread < 1)
 
 
+def level_step(samples: Array) -> tuple[slice, float] | None:
+    """The longest stretch of one level, and the dB by which the rest differs, if it clearly does.
+
+    Of all the intervals, the one is taken that best explains the levels in dB by two values.
+    """
+    count = min(samples.size // 512, 128)
+    if count < 8:
+        return None
+    size = samples.size // count
+    powers = block_powers(samples, size)[:count]
+    levels = 10 * np.log10(powers + 1e-9 * powers.max() + 1e-300)
+    sums = np.r_[0, np.cumsum(levels - levels.mean())]
+    lows, highs = np.triu_indices(count + 1, 2)
+    weights = (highs - lows) * (1 - (highs - lows) / count)
+    scores = np.abs(sums[highs] - sums[lows]) / np.sqrt(np.where(weights > 1, weights, np.inf))
+    low, high = int(lows[best := scores.argmax()]), int(highs[best])
+    first, last = max((0, low), (low, high), (high, count), key=lambda run: run[1] - run[0])
+    inside = np.isin(np.arange(count), range(low, high))
+    same = inside == inside[first]
+    step_db = float(np.median(levels[~same]) - np.median(levels[same]))
+    scatter = np.median(np.abs(np.diff(levels))) / 0.954
+    if abs(step_db) < _LEAST_STEP_DB or scores[best] < 8 * scatter:
+        return None
+    # The step lies somewhere in the part next to it.
+    stop = samples.size if last == count else (last - 1) * size
+    return slice((first + (first > 0)) * size, stop), step_db
+
+
 def _runs(flags: Array) -> Array:
     """The start and stop of each run of true flags."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
@@ -82,7 +109,7 @@ def _without_guards(gaps: Array) -> list[list[int]]:
         return gaps.tolist()
     usual, period = np.median(lengths), np.median(spacing)
     regular = np.mean(np.abs(spacing - period) <= 3) > 0.5 and usual <= _LONGEST_GUARD
-    guards = regular and 1.9 * usual < period < 10 * usual
+    guards = regular and (1.9 if usual <= 16 else 2.8) * usual < period < 10 * usual
     return gaps[lengths > 1.2 * usual + 2].tolist() if guards else gaps.tolist()
 
 

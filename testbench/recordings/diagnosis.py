@@ -117,6 +117,26 @@ def spectrum_hint(capture: Waveform, expected_hz: tuple[float, float], matched: 
     return None
 
 
+def image_dbc(samples: Array) -> float | None:
+    """The level of an I/Q image, from how each frequency correlates with its mirror.
+
+    For y = x + a x*, E[Y(f) Y(-f)] = a E[|Y(f)|² + |Y(-f)|²] while a is small. It must show at all
+    frequencies alike, which a loop's chance and a signal's own pilots do not.
+    """
+    rows = samples[: min(samples.size // _BINS, 8 * _FRAMES) * _BINS].reshape(-1, _BINS)
+    if len(rows) < 16:
+        return None
+    spectra = fft.fft((rows - rows.mean()) * np.hanning(_BINS).astype(np.float32))
+    upper, lower = spectra[:, 2 : _BINS // 2], spectra[:, -2 : _BINS // 2 : -1]
+    cross = (upper * lower).sum(axis=0, dtype=complex)
+    power = (np.abs(upper) ** 2 + np.abs(lower) ** 2).sum(axis=0, dtype=float)
+    if power.sum() ** 2 <= 12 * (power @ power):  # too few frequencies to compare
+        return None
+    share = cross.sum() / power.sum()
+    error = 1.4 * np.linalg.norm(cross - share * power) / power.sum()  # neighbours overlap
+    return float(20 * np.log10(abs(share))) if max(4 * error, 0.003) < abs(share) < 0.3 else None
+
+
 def clipped_share(samples: Array, *, round_signal: bool = False) -> float:
     """The share of samples piled up at a limit of I, of Q or of the magnitude; 0 if none is.
 

@@ -50,16 +50,19 @@ def tuning(name: str, cfo_hz: float) -> Finding:
 
 def clocks(clock_ppm: float) -> Finding:
     fault = "The clocks differ by more than oscillators do"
-    return Finding("clock", fault, f"{clock_ppm:+.0f} ppm", "Check the stated sample rates.")
+    advice = "Check the stated sample rates, and that the recorder loses no sample of each buffer."
+    return Finding("clock", fault, f"{clock_ppm:+.0f} ppm", advice)
 
 
 def imbalance(image: Image) -> Finding:
     ratio = (1 + image.share) / (1 - image.share)
+    cause = f"errors of {abs(20 * math.log10(abs(ratio))):.2f} dB and "
+    cause += f"{abs(np.angle(ratio, deg=True)):.1f}°"
     return Finding(
         "image",
         "I/Q imbalance in the recorder or the generator adds an image that is not the amplifier's",
-        f"it is at {image.dbc:.1f} dBc, as from errors of "
-        f"{abs(20 * math.log10(abs(ratio))):.2f} dB and {abs(np.angle(ratio, deg=True)):.1f}°",
+        f"it is at {image.dbc:.1f} dBc, as from "
+        + (cause if image.flat else "a delay between I and Q, or unequal filters"),
         "Run the instruments' I/Q calibration.",
     )
 

@@ -93,30 +93,36 @@ def _normal_equations(sent: Array, received: Array) -> tuple[Array, Array]:
     return gram, np.array([np.vdot(column, received) for column in columns])
 
 
-def fit_slow_phase(gains: Array) -> tuple[Array, int]:
-    """The drift in the phase of each block's complex gain, and its number of real parameters.
+def fit_drift(gains: Array) -> tuple[Array, int]:
+    """The drift in the logarithm of each block's complex gain, and its real parameters."""
+    rough = np.unwrap(np.angle(np.convolve(np.pad(gains, 4), np.ones(9), "valid")))
+    phase, turning = _slow_part(rough + np.angle(gains * np.exp(-1j * rough)))
+    level, swelling = _slow_part(np.log(np.abs(gains) + 1e-9))
+    return level + 1j * phase, turning + swelling
 
-    The drift is a cubic spline with knots at least `MIN_KNOT_BLOCKS` apart, as few as the Bayesian
-    information criterion allows. It is zero unless the phases show a drift.
+
+def _slow_part(values: Array) -> tuple[Array, int]:
+    """A cubic spline about the mean, or zero if the values show no drift; and its parameters.
+
+    The knots are at least `MIN_KNOT_BLOCKS` apart, and as few as the Bayesian information
+    criterion allows.
     """
-    count = gains.size
+    count = values.size
     drift, parameters = np.zeros(count), 0
     if count < MIN_KNOT_BLOCKS:
         return drift, parameters
     from scipy.interpolate import make_lsq_spline
 
-    rough = np.unwrap(np.angle(np.convolve(gains, np.ones(9), "same")))
-    phases = rough + np.angle(gains * np.exp(-1j * rough))
-    phases -= phases.mean()
+    values = values - values.mean()
     times = np.arange(count, dtype=float)
 
     def cost(fitted: Array, used: int) -> float:
-        return count * math.log(np.mean((phases - fitted) ** 2) + _FLOOR) + used * math.log(count)
+        return count * math.log(np.mean((values - fitted) ** 2) + _FLOOR) + used * math.log(count)
 
     lowest, most = cost(drift, 0), count // MIN_KNOT_BLOCKS
     for spans in {math.ceil(most / 2**k) for k in range(most.bit_length() + 1)}:
         knots = np.pad(np.linspace(0, count - 1, spans + 1), 3, "edge")
-        fitted = make_lsq_spline(times, phases, knots)(times)
+        fitted = make_lsq_spline(times, values, knots)(times)
         if (found := cost(fitted, spans + 3)) < lowest:
             lowest, drift, parameters = found, fitted, spans + 3
     return drift, parameters

@@ -59,15 +59,15 @@ class RecordedBlocks:
         oversampling = self.reference.format.system.oversampling
         return replace(self, origin=self.origin - samples * oversampling)
 
-    def remove_phase(self, phases: Array) -> None:
-        """Turn the stream back, in place, by a phase given at the middle of each whole block."""
+    def remove_drift(self, drift: Array) -> None:
+        """Divide the stream, in place, by exp(drift), given at the middle of each whole block."""
         size = self.reference.format.samples_per_block
         middles = self.origin + (np.arange(self.whole.start - 1, self.whole.stop + 1) + 0.5) * size
-        phases = np.pad(phases, 1, "reflect", reflect_type="odd")
+        drift = np.pad(drift, 1, "reflect", reflect_type="odd")
         for done in range(0, self.stream.size, _STRETCH_SAMPLES):
             part = self.stream[done : done + _STRETCH_SAMPLES]
-            angles = np.interp(done + np.arange(part.size), middles, phases).astype(np.float32)
-            part *= np.cos(angles) - 1j * np.sin(angles)
+            logs = np.interp(done + np.arange(part.size), middles, drift).astype(np.complex64)
+            part *= np.exp(-logs.real) * (np.cos(logs.imag) - 1j * np.sin(logs.imag))
 
 
 class Stretch:

@@ -13,9 +13,11 @@ from instruments.waveform import Array
 _ORDERS = (1, 2, 3, 4)
 _FEWEST_FRAMES = 12
 _FAINTEST_IMAGE = 2e-6
-_BOTH_SIDES_DB = -2.0
-"""Published amplifiers never fall more than 1.2 dB on both sides, or 3.8 dB on one."""
-_ONE_SIDE_DB = -6.0
+_NEAR, _OUTER, _FAR = 0.66, 1.1, 1.74
+"""An adjacent channel's start, that of its outer part, and its end, in bandwidths."""
+_FILTERED_DB = {_NEAR: (-2.0, -6.0), _OUTER: (-5.0, -8.0)}
+"""The falls on both sides and on one that show a filter. Published amplifiers reach -1.4 and -3.7
+over the whole channels, and -2.4 and -3.6 over their outer parts, where a sharp filter shows."""
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,16 @@ class Image:
     nearby: bool
     part_of_error: float
     """How much of what a linear filter leaves unexplained it accounts for."""
+    sloped: float = 0.0
+    """The power of a further image that rises with frequency, as from a delay between I and Q."""
 
     @property
     def dbc(self) -> float:
-        return 20 * math.log10(abs(self.share))
+        return _db(abs(self.share) ** 2 + self.sloped)
+
+    @property
+    def flat(self) -> bool:
+        return self.sloped < 0.1 * abs(self.share) ** 2
 
     @property
     def matters(self) -> bool:
@@ -88,28 +96,34 @@ class Residuals:
             power = _power(spectra)
             if power.sum() < 0.3 * self._total:  # it is out of the band, or like the signal
                 continue
-            share = complex(_cross(spectra, rest).sum() / power.sum())
-            others = np.maximum(left - abs(share) ** 2 * power, 0)
-            variance = np.sum(power * others) / power.sum() ** 2 / self._frames
-            if abs(share) ** 2 > max(30 * variance, _FAINTEST_IMAGE):
-                nearby = power[np.abs(self._distance) < 1.74].sum() > 0.1 * power.sum()
-                part = abs(share) ** 2 * power.sum() / _power(self._rest).sum()
-                found.append(Image(share, of_recorder, bool(nearby), float(part)))
+            cross, tilt = _cross(spectra, rest), self._distance
+            tilt = tilt - np.average(tilt, weights=power)
+            shapes = np.array([np.ones(tilt.size), tilt / math.sqrt(tilt**2 @ power / power.sum())])
+            shares = shapes @ cross / power.sum()
+            others = np.maximum(left - np.abs(shares @ shapes) ** 2 * power, 0)
+            variances = shapes**2 @ (power * others) / power.sum() ** 2 / self._frames
+            shares *= np.abs(shares) ** 2 > np.maximum(30 * variances, _FAINTEST_IMAGE)
+            if shares.any():
+                nearby = bool(power[np.abs(self._distance) < _FAR].sum() > 0.1 * power.sum())
+                part = float(np.sum(np.abs(shares) ** 2) * power.sum() / _power(self._rest).sum())
+                sloped = float(abs(shares[1]) ** 2)
+                found.append(Image(complex(shares[0]), of_recorder, nearby, part, sloped))
         return max(found, key=lambda i: i.part_of_error * (1 + i.of_recorder / 5), default=None)
 
     def hidden_db(self) -> tuple[float | None, float | None] | None:
         """`adjacent_db`, if it is so low that a filter must be hiding the distortion there."""
-        levels = self.adjacent_db()
-        bounds = [level[1] if level else math.inf for level in levels]
-        if max(bounds) < _BOTH_SIDES_DB or min(bounds) < _ONE_SIDE_DB:
-            lower, upper = (level and level[0] for level in levels)
-            return lower, upper
+        for start, (both_db, one_db) in _FILTERED_DB.items():
+            bounds = [level[1] if level else math.inf for level in self.adjacent_db(start)]
+            if max(bounds) < both_db or min(bounds) < one_db:
+                lower, upper = (level and level[0] for level in self.adjacent_db())
+                return lower, upper
         return None
 
-    def adjacent_db(self) -> list[tuple[float, float] | None]:
+    def adjacent_db(self, start: float = _NEAR) -> list[tuple[float, float] | None]:
         """How strongly distortion arrives in each adjacent channel, over how strongly in the band.
 
-        Each side has an estimate and an upper bound, or None if the distortion is lost in noise.
+        The channels count from `start` bandwidths off the centre. Each side has an estimate and an
+        upper bound, or None if the distortion is lost in noise.
         """
         if not self._usable:
             return [None, None]
@@ -131,8 +145,8 @@ class Residuals:
         distance = self._distance
         sides: list[tuple[float, float] | None] = []
         for sign in (-1, 1):
-            bins = (sign * distance > 0.66) & (sign * distance < 1.74) & self._trusted
-            if bins.sum() < 0.25 * self._inside.sum() or power[bins].sum() < 0.01 * power.sum():
+            bins = (sign * distance > start) & (sign * distance < _FAR) & self._trusted
+            if bins.sum() < 0.25 * self._inside.sum() or power[bins].sum() < 0.003 * power.sum():
                 sides.append(None)
                 continue
             outside, error = level(bins)

@@ -78,6 +78,19 @@ def split(
     return splitter, pieces
 
 
+def _undisturbed(pieces: list[Piece]) -> list[Piece]:
+    """Leave out a piece with far more error than the longest, and not just for a lower gain."""
+    if not pieces:
+        return pieces
+    usual = max(pieces, key=lambda piece: piece.size).match
+    return [
+        piece
+        for piece in pieces
+        if piece.match.noise * min(abs(piece.lock.gain / usual.lock.gain) ** 2, 1)
+        < 10 * usual.noise + 0.005
+    ]
+
+
 class Splitter:
     """Grows each piece from a probe until it meets a break, then probes what is left.
 
@@ -111,7 +124,7 @@ class Splitter:
                 pieces.append(piece)
                 self._rates, first = piece.match.rates, None
                 gaps += [(piece.high + after, high), (low, piece.low - before)]
-        return self._finished(sorted(pieces, key=lambda piece: piece.low))
+        return self._finished(sorted(_undisturbed(pieces), key=lambda piece: piece.low))
 
     def _finished(self, pieces: list[Piece]) -> list[Piece]:
         """Give all the pieces the rates that they found together."""

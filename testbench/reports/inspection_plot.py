@@ -14,8 +14,9 @@ from instruments.errors import InputError
 from instruments.formats import Recording, Trace
 from instruments.storage import atomic_file
 from instruments.waveform import Array
-from testbench.measurements.inspection import Inspection, inspect_recording, signal_parts
+from testbench.measurements.inspection import Inspection, inspect_recording
 from testbench.measurements.recorded_aclr import power_spectrum
+from testbench.recordings.blind import signal_parts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +50,7 @@ def plot_inspection(
         figure.text(0.5, 0.5, "Every sample is zero.", ha="center")
     else:
         axes = figure.subplot_mosaic([["spectrum", "spectrum"], ["envelope", "ccdf"]])
-        parts = signal_parts(item, [])
+        parts = signal_parts(item.samples, [])
         _spectrum(axes["spectrum"], replace(item, samples=max(parts, key=len)), found)
         _envelope(axes["envelope"], item)
         _ccdf(axes["ccdf"], replace(item, samples=np.concatenate(parts)), found.papr_db)
