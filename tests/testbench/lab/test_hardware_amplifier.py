@@ -191,9 +191,9 @@ def test_a_loose_cable_gets_a_wiring_hint_and_can_be_mended(emulated_rig, noise,
     with open_hardware(served.settings) as amplifier:
         served.path.output_loss_db += 150
         with pytest.raises(InstrumentError, match="Check the cables"):
-            amplifier.amplify(noise())
+            amplifier.amplify(noise(1024))
         served.path.output_loss_db -= 150
-        assert amplifier.amplify(noise()).readings["gain_db"] == pytest.approx(30, abs=0.03)
+        assert amplifier.amplify(noise(1024)).readings["gain_db"] == pytest.approx(30, abs=0.03)
 
 
 @pytest.mark.parametrize("rig", ["keysight", "rs"])

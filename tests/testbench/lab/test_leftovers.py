@@ -44,14 +44,17 @@ def figures(served, amplifier, swept=True):
     """The true drive, then what was measured: by plain FFT, and by the analyzer's own means."""
     device, drives = served.path.device, []
     served.path.device = lambda wave: drives.append(wave) or device(wave)
-    output = amplifier.amplify(SENT).stream
-    served.path.device = device
+    amplified = amplifier.amplify(SENT)
+    served.path.device, output = device, amplified.stream
     drive = max((wave for wave in drives if wave.stream.size > 64), key=lambda w: w.mean_power)
     power, where = np.abs(np.fft.fft(output, norm="forward")) ** 2, np.fft.fftfreq(1024, 1 / 20)
     found = [db(drive.mean_power), db(drive.peak_power)]
     found += [db(power[np.abs(where - mhz) < 2.25].sum()) for mhz in (-5, 0, 5)]
     x = SENT.stream / np.linalg.norm(SENT.stream)
     found.append(db(np.mean(np.abs(output - x * np.vdot(x, output)) ** 2)))
+    # Alignment mends a swap, a carrier offset or DC, so those show only in what it had to say.
+    found.append(amplified.readings["cfo_hz"] / 1e4)
+    found.append(sum(not note.startswith("Settings left") for note in amplified.notes))
     if own := swept and amplifier.cross_check(SENT):
         found += [own.channel_dbm, own.aclr_lower_db, own.aclr_upper_db]
         found += np.percentile(own.trace.levels_dbm, [50, 100]).tolist()
