@@ -20,7 +20,7 @@ def offset_notes(records: Pairs, model: AmplifierModel, output_rate_hz: float) -
     width_hz = model.band_hz[1] - model.band_hz[0]
     slipped = abs(found.clock_ppm) * 1e-6 * count * width_hz / model.rate_hz > 0.02
     offsets = [f"a carrier offset of {found.cfo_hz:+,.0f} Hz"] * (turned > found.found("tuned"))
-    offsets += [f"a clock offset of {found.clock_ppm:+.3g} ppm"] * slipped
+    offsets += [f"a clock offset of {found.clock_ppm:+.4g} ppm"] * slipped
     if offsets:
         notes.append(f"The output record had {' and '.join(offsets)}. This was corrected.")
     if output_rate_hz < min(0.99 * model.rate_hz, 3.2 * width_hz):
@@ -56,10 +56,21 @@ def record_notes(sent: Array, received: Array, predicted: Array) -> list[str]:
         )
     elif varying > max((0.25 + 12 * _PIECES / sent.size) * energy(error), 1e-5 * energy(received)):
         notes.append(
-            "The gain or phase drifts during the records, which limits the fit. Lock the "
-            "instruments to one reference, and let the amplifier warm up."
+            "The gain or phase drifts or steps during the records, which limits the fit. Lock the "
+            "instruments to one reference, turn off automatic gain, and let the amplifier warm up."
         )
     return notes
+
+
+def linearity_notes(received: Array, predicted: Array, gentler: Array, usable: Array) -> list[str]:
+    """`gentler` is the prediction for half the drive, doubled."""
+    bend, error = (energy((other - predicted)[usable]) for other in (gentler, received))
+    if bend > max(10 * error / usable.sum(), 1e-8 * energy(received)):
+        return []
+    return [
+        "The records show a linear response but no distortion, so the model's ACLR says nothing of "
+        "the amplifier. Check that the second is its output, then drive it harder."
+    ]
 
 
 def _drive_step(energies: list[float]) -> float | None:

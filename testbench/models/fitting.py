@@ -9,7 +9,15 @@ from scipy import fft
 
 from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
-from testbench.models.doubts import best_gain, decibels, energy, nmse_db, offset_notes, record_notes
+from testbench.models.doubts import (
+    best_gain,
+    decibels,
+    energy,
+    linearity_notes,
+    nmse_db,
+    offset_notes,
+    record_notes,
+)
 from testbench.models.model import AmplifierModel
 from testbench.models.pairing import Pairs, pair
 from testbench.models.polynomial import evaluate
@@ -50,7 +58,7 @@ def fit_amplifier(
     check: tuple[Waveform, Waveform] | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Fit:
-    """Align two records and fit a generalised memory polynomial to them, at the input's rate.
+    """Align two records and fit a generalised memory polynomial to them.
 
     `check` is another input and output to score on, its input in the same unit as `sent`. Without
     it a fifth of the records is kept out for the score. `progress` is told the share done.
@@ -67,8 +75,8 @@ def fit_amplifier(
     branches = choose_branches(records.sent, records.received, records.usable, folds, report)
     model = AmplifierModel(
         branches=branches,
-        rate_hz=float(sent.rate_hz),
-        band_hz=_band_hz(records.sent, sent.rate_hz),
+        rate_hz=float(records.rate_hz),
+        band_hz=_band_hz(records.sent, records.rate_hz),
         largest_input=records.largest_input,
         largest_output=records.largest_output,
         backoff_db=-decibels(energy(records.sent) / records.sent.size),
@@ -95,6 +103,8 @@ def fit_amplifier(
             "The model leaves more than 1% of the output unexplained, so its ACLR and EVM are "
             "rough. Look for noise or interference in the output record."
         )
+    gentler = 2 * evaluate(branches, records.sent / 2)
+    notes += linearity_notes(signals[1], signals[2], gentler, records.usable)
     report(1.0)
     return Fit(
         model=replace(model, nmse_db=score_db, notes=tuple(notes)),
@@ -169,7 +179,7 @@ def _pair_check(check: tuple[Waveform, Waveform], records: Pairs, rate_hz: float
             f"The check input is at {check[0].rate_hz / 1e6:.9g} MS/s and the fitted input "
             f"at {rate_hz / 1e6:.9g} MS/s. Check on an input of the same rate."
         )
-    other = pair(*check, label="check ")
+    other = pair(*check, label="check ", rate_hz=records.rate_hz)
     level_db = 20 * (np.log10(other.largest_input) - np.log10(records.largest_input))
     if not -40 < level_db < 12:
         raise InputError(

@@ -145,8 +145,9 @@ class Residuals:
         distance = self._distance
         sides: list[tuple[float, float] | None] = []
         for sign in (-1, 1):
-            bins = (sign * distance > start) & (sign * distance < _FAR) & self._trusted
-            if bins.sum() < 0.25 * self._inside.sum() or power[bins].sum() < 0.003 * power.sum():
+            channel = (sign * distance > _NEAR) & (sign * distance < _FAR) & self._trusted
+            bins = channel & (sign * distance > start)
+            if bins.sum() < 0.25 * self._inside.sum() or power[channel].sum() < 0.01 * power.sum():
                 sides.append(None)
                 continue
             outside, error = level(bins)
