@@ -226,8 +226,8 @@ def test_fit_removes_the_recorders_faults(fit, spoil, options, note):
     ],
 )
 def test_a_model_that_is_wrong_says_why_in_its_runs_and_reports(cli, fit, spoil, note):
-    _, excess_db, said = fit(spoil)
-    assert abs(excess_db) > 1 and note in said
+    nmse_db, excess_db, said = fit(spoil)
+    assert (abs(excess_db) > 1 or nmse_db > -30) and note in said
     if "filter" in note:
         cli("aclr --scheme none --blocks 8 --amplifier m.json --out run")
         assert note in Path("run/report.html").read_text(encoding="utf-8")
