@@ -1,6 +1,6 @@
 """Each setting's range and default, for the bench file and the library alike."""
 
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ MAX_NAME_LENGTH = 60
 
 class Default:
     CARRIERS, OVERSAMPLING, NYQUIST_RATE_HZ = 64, 4, 20e6
-    MODULATION = "16qam"
+    MODULATION: Final = "16qam"
     SLM_SEQUENCES, PTS_SUBBLOCKS, PHASES = 4, 4, 4
     EXPANSION_DB = 3.0
     BACKOFF_DB, KNEE = 5.0, 2.0

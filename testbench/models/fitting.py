@@ -18,10 +18,11 @@ from testbench.models.doubts import (
     offset_notes,
     record_notes,
 )
+from testbench.models.gram import FUTURE, HISTORY
 from testbench.models.model import AmplifierModel
 from testbench.models.pairing import Pairs, pair
 from testbench.models.polynomial import evaluate
-from testbench.models.selection import FUTURE, HISTORY, choose_branches
+from testbench.models.selection import choose_branches
 
 _PARTS = 5
 _MIN_PART = 50

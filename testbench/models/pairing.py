@@ -7,7 +7,7 @@ import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
-from testbench.models.selection import FUTURE, HISTORY
+from testbench.models.gram import FUTURE, HISTORY
 from testbench.recordings.activity import activity
 from testbench.recordings.alignment import Alignment, Mismatch, Segment, align
 from testbench.recordings.diagnosis import clipped_share, occupied_band

@@ -13,14 +13,11 @@ import numpy as np
 from scipy import linalg
 
 from instruments.waveform import Array
-from testbench.models.polynomial import Branch, branch_inputs
-
-HISTORY = 40
-"""Samples before an output that any term on offer needs."""
-FUTURE = 24
+from testbench.models.cascade import Cascade, probe
+from testbench.models.gram import FUTURE, HISTORY, Term, gram_matrix
+from testbench.models.polynomial import Branch, evaluate
 
 Structure = dict[str, Any]
-Term = tuple[int, int, int]  # order, envelope lag, delay
 
 # Each setting's options, in the order in which the search visits them. A span holds delays.
 _OPTIONS: dict[str, Sequence[Any]] = {
@@ -33,10 +30,11 @@ _OPTIONS: dict[str, Sequence[Any]] = {
     "cross_order": (1, 2, 3, 4),
     "cross_span": ((0, 0), (-1, 1), (-2, 3), (-4, 8)),
     "ridge": (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8),
+    "bend": (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-10, 1e-12, 1e-16),
     "smoothing": (1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-14),
     "flat_start": (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12),
 }
-_PENALTIES = ("ridge", "smoothing", "flat_start")
+_PENALTIES = ("ridge", "bend", "smoothing", "flat_start")
 _START: Structure = {
     "lags": (-1, 1),
     "memory_span": (-2, 3),
@@ -47,11 +45,14 @@ _START: Structure = {
     "cross_order": 3,
     "cross_span": (-1, 1),
     "ridge": 1e-4,
+    "bend": 1e-16,
     "smoothing": 1e-11,
     "flat_start": 1e-10,
 }
-_PASSES = 4
-_CHUNK = 2048
+_RICH = _START | {"static_order": 12, "near_order": 6, "ridge": 1e-7, "smoothing": 1e-13}
+_PASSES = 5
+_FREE_PASSES = 2  # without `bend`, which would shut out an echo before that is found
+_PATIENCE = 2  # options in a row that do not help
 
 # What a larger or less regularised model must gain in cross-validated error to be preferred.
 _DB_PER_TERM = 0.0003
@@ -59,6 +60,11 @@ _DB_PER_RIDGE_DECADE = 0.03
 _ERROR_FLOOR = 1e-7
 _STATIC_RIDGE_SHARE = 1e-3
 _TAME_SHARE = 0.03
+_SMOOTH_BAND = 0.8  # of the rate; a fractional delay has a jump at its ends
+
+_CASCADE_SAMPLES, _FEWEST_CASCADE_SAMPLES = 8192, 2000
+_PROBE_SAMPLES, _PROBE_SHARE = 4096, 0.02
+_AS_GOOD, _GOOD_ENOUGH = 1.2, 1e-6
 
 
 def _terms(structure: Structure) -> set[Term]:
@@ -76,6 +82,7 @@ def _terms(structure: Structure) -> set[Term]:
 
 _POOL = sorted(_terms({name: options[-1] for name, options in _OPTIONS.items()}))
 _PLACE = {term: place for place, term in enumerate(_POOL)}
+_COLUMNS = np.array(_POOL).T
 _STATIC = np.array([lag == delay == 0 for _, lag, delay in _POOL])
 
 
@@ -87,59 +94,93 @@ def choose_branches(
     progress: Callable[[float], None],
 ) -> tuple[Branch, ...]:
     """Fit the `usable` samples of `folds`, with the structure that best predicts each fold."""
-    total, done = sum(map(len, folds)), 0
     grams = []
     for fold in folds:
-        upper = np.zeros((len(_POOL) + 1,) * 2, complex)
-        for start in range(fold.start, fold.stop, _CHUNK):
-            stop = min(start + _CHUNK, fold.stop)
-            around = sent[start - HISTORY : stop + FUTURE]
-            upper += _upper_gram(around, received[start:stop], ~usable[start:stop])
-            done += stop - start
-            progress(0.8 * done / total)
-        grams.append(_hermitian(upper))
-    search = _Search(grams)
+        grams.append(gram_matrix(_POOL, sent, received, usable, fold))
+        progress(0.6 * len(grams) / len(folds))
+    search = _Search(grams, _white_gram())
+    part = _around_peak(sent * usable, folds)
+    likely = _likely_gram(sent[part], received[part], usable[part], search.branches(_RICH))
+    if likely is not None:
+        search = _Search([gram + _PROBE_SHARE * gram[-1, -1].real * likely for gram in grams], None)
     best = _START
     for finished in range(1, _PASSES + 1):
         before = best
-        for name, options in _OPTIONS.items():
-            best = min((best | {name: option} for option in options), key=search.cost)
-        progress(0.8 + 0.2 * finished / _PASSES)
-        if best == before:
+        for name in _OPTIONS:
+            if name != "bend" or finished > _FREE_PASSES:
+                best = search.improved(best, name)
+        progress(0.6 + 0.4 * finished / _PASSES)
+        if best == before and finished > _FREE_PASSES:
             break
     return search.branches(best)
 
 
-def _upper_gram(sent: Array, received: Array, left_out: Array) -> Array:
-    """The upper triangle of AᴴA, where A has a column for each term and a last for the output."""
-    columns = np.empty((len(_POOL) + 1, received.size), complex)
-    shapes = list(dict.fromkeys(term[:2] for term in _POOL))
-    signals = dict(zip(shapes, branch_inputs(sent, shapes), strict=True))
-    for column, (order, lag, delay) in zip(columns, _POOL, strict=False):
-        column[:] = signals[order, lag][HISTORY - delay :][: received.size]
-    columns[-1] = received
-    columns[:, left_out] = 0
-    return linalg.blas.zherk(1.0, columns.T, trans=2)
+def _around_peak(sent: Array, folds: Sequence[range]) -> slice:
+    start, stop = folds[0].start, folds[-1].stop
+    size = min(_CASCADE_SAMPLES, 1 << (stop - start).bit_length() - 1)
+    first = int(np.abs(sent[start:stop]).argmax()) + start - size // 2
+    first = min(max(first, start), stop - size)
+    return slice(first, first + size)
 
 
-def _hermitian(upper: Array) -> Array:
-    return np.triu(upper) + np.triu(upper, 1).conj().T
+def _likely_gram(
+    sent: Array, received: Array, usable: Array, rival: tuple[Branch, ...]
+) -> Array | None:
+    """Of a cascade on wider input, at an output energy of 1. None if `rival` fits better.
+
+    A cascade misleads about an amplifier that is not one, and then it also fits worse.
+    """
+    rows = HISTORY + np.flatnonzero(usable[HISTORY:-FUTURE])
+    if rows.size < _FEWEST_CASCADE_SAMPLES:
+        return None
+    cascade = Cascade.fitted(sent, received, usable)
+    errors = received - np.array([cascade(sent), evaluate(rival, sent), 0 * sent])
+    ours, theirs, whole = np.sum(np.abs(errors[:, rows]) ** 2, axis=1)
+    if not ours < _AS_GOOD * theirs + _GOOD_ENOUGH * whole:
+        return None
+    first = max(
+        0, min(int(np.abs(sent).argmax()) - _PROBE_SAMPLES // 2, sent.size - _PROBE_SAMPLES)
+    )
+    wide = probe(sent[first : first + _PROBE_SAMPLES])
+    gram = _whole_gram(wide, cascade(wide))
+    return gram / gram[-1, -1].real
 
 
 def _white_gram() -> Array:
     """The Gram matrix for an input that fills the whole rate and amplitude range."""
     noise = np.random.default_rng(0).normal(scale=0.25, size=2 * (HISTORY + 1024 + FUTURE))
-    return _hermitian(_upper_gram(noise.view(complex), np.zeros(1024), np.zeros(1024, bool)))
+    return _whole_gram(noise.view(complex), np.zeros(noise.size // 2))
+
+
+def _whole_gram(sent: Array, received: Array) -> Array:
+    rows = range(HISTORY, sent.size - FUTURE)
+    return gram_matrix(_POOL, sent, received, np.ones(sent.size, bool), rows)
 
 
 class _Search:
-    """Fits and scores structures from the folds' Gram matrices."""
+    """Fits and scores structures from the folds' Gram matrices.
 
-    def __init__(self, folds: list[Array]) -> None:
+    `white` is for folds that say nothing of input outside the records' band.
+    """
+
+    def __init__(self, folds: list[Array], white: Array | None) -> None:
         self._folds = folds
         self._whole = np.sum(folds, axis=0)
-        self._white = _white_gram()
+        self._white = white
         self._costs: dict[tuple[bytes, tuple[float, ...]], float] = {}
+
+    def improved(self, best: Structure, name: str) -> Structure:
+        """Walk one setting's options down and then up, for as long as that helps."""
+        options = _OPTIONS[name]
+        place = options.index(best[name])
+        for further in (options[:place][::-1], options[place + 1 :]):
+            misses = 0
+            for option in further:
+                if self.cost(trial := best | {name: option}) < self.cost(best):
+                    best, misses = trial, 0
+                elif (misses := misses + 1) == _PATIENCE:
+                    break
+        return best
 
     def cost(self, structure: Structure) -> float:
         """Cross-validated NMSE in dB, plus the price of size, weak regularisation and wildness."""
@@ -180,18 +221,23 @@ class _Search:
     def _penalty(self, places: Array, structure: Structure) -> Array:
         """P in the penalty wᴴ P w, which pulls the weights towards what amplifiers usually do.
 
-        `ridge` holds down memory. `smoothing` rises steeply with order, so that the curve does not
-        bend at its ends, where samples are few. `flat_start` holds down the gain's slope at zero
-        amplitude: noise there would set a floor under ACLR at low drive.
+        `ridge` holds down memory. `bend` holds down the third derivative of each branch's
+        frequency response, so that it goes on smoothly outside the records' band. `smoothing`
+        rises steeply with order, so that the curve is straight at its ends, where samples are few.
+        `flat_start` holds down the gain's slope at zero amplitude: noise there would set a floor
+        under ACLR at low drive.
         """
-        order, lag, delay = np.array(_POOL)[places].T
+        order, lag, delay = _COLUMNS[:, places]
         ridge = np.where(_STATIC[places], _STATIC_RIDGE_SHARE, 1) * (1 + order) ** 2
         slope = (-1) ** order * order**2.0  # of T_k at -1, but for its sign
         same_curve = (lag == lag[:, None]) & (delay == delay[:, None])
-        return self._whole[_PLACE[0, 0, 0], _PLACE[0, 0, 0]].real * (
-            np.diag(structure["ridge"] * ridge + structure["smoothing"] * order**6.0)
-            + structure["flat_start"] * np.outer(slope, slope) * same_curve
-        )
+        penalty = np.diag(structure["ridge"] * ridge + structure["smoothing"] * order**6.0)
+        penalty += structure["flat_start"] * np.outer(slope, slope) * same_curve
+        one, other = np.nonzero((lag == lag[:, None]) & (order == order[:, None]))
+        bend = delay**3.0 * (1 + order)
+        overlap = np.sinc(_SMOOTH_BAND * (delay[one] - delay[other]))
+        penalty[one, other] += structure["bend"] * bend[one] * bend[other] * overlap
+        return penalty * self._whole[_PLACE[0, 0, 0], _PLACE[0, 0, 0]].real
 
     def _wildness(self, whole: Array, places: Array, penalty: Array) -> float:
         """How much the memory does to white noise, over what it may; above 1 is not tame.
@@ -200,6 +246,8 @@ class _Search:
         there. Memory is the model less the best curve without memory. On white noise it may have
         3% of the output power, or four times the share that it has on the records.
         """
+        if self._white is None:
+            return 0.0
         static = _STATIC[places]
         curve = np.zeros(places.size, complex)
         curve[static] = _solve(_subset(self._whole, places[static]), penalty[static][:, static])

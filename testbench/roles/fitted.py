@@ -23,7 +23,8 @@ OUTSIDE_RANGE = (
 )
 OUTSIDE_BAND = (
     "More than 1% of the signal's power is outside the band that the model's records covered. "
-    "The model's gain there is an assumption, not a measurement."
+    "The model's gain there is an assumption, not a measurement. To settle it, export this "
+    "signal, record the device as it plays, and fit those records."
 )
 RATE_TOO_LOW = (
     "The model's records were sampled too slowly to hold this signal's adjacent channels, so its "

@@ -160,8 +160,8 @@ class Cfr(_Stage):
         error = (clipped - np.float32(gain) * ideal).reshape(frame.samples.shape)
         errors = symbols_in(format, format.carriers(error))
         threshold = _BOUND_OF_THRESHOLD * format.constellation.step / 2
-        bound = max(threshold, _BOUND_OF_EVM * 10 ** (self.target_db / 20))
-        bound = np.float32(bound * gain * math.sqrt(frame.mean_power))
+        share = max(threshold, _BOUND_OF_EVM * 10 ** (self.target_db / 20))
+        bound = np.float32(share * gain * math.sqrt(frame.mean_power))
         excess = format.waveform(errors * (1 - bound / np.maximum(np.abs(errors), bound))).stream
         if format.unique_word is not None:
             excess = excess - format.waveform(np.zeros_like(errors)).stream

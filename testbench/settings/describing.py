@@ -33,7 +33,7 @@ _TYPES: dict[type, str] = {
     BlueReceiver: "blue",
     LmmseReceiver: "lmmse",
 }
-_GENERATORS = (
+_GENERATORS: tuple[tuple[str, dict[str, str]], ...] = (
     ("", {}),
     ("prp", {}),
     ("prp", {"placement": "spread"}),
