@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -53,41 +54,73 @@ def pair(rigs: bool) -> None:
             )
 
 
-def device(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Filter, soft limiter with AM/PM, filter, and noise. It shares no code with the models."""
-    cycles = np.fft.fftfreq(x.size)
-    v = np.fft.ifft(np.fft.fft(x) * (1 + 0.08 * np.exp(-2j * np.pi * cycles + 0.5j)))
-    u = np.abs(v) ** 2
-    y = v / (1 + u**1.5) ** (1 / 3) * np.exp(0.25j * u / (1 + u))
-    y = np.fft.ifft(np.fft.fft(y) * (1 - 0.05j * np.exp(-4j * np.pi * cycles)))
-    return y + 1e-4 * rng.normal(size=2 * x.size).view(complex)
+def filtered(x: np.ndarray, *taps: complex) -> np.ndarray:
+    return sum((tap * np.roll(x, delay) for delay, tap in enumerate(taps)), 0 * x)
 
 
-def transfer(folder: Path) -> None:
-    """Fit a model to the device, predistort on the model, and play that through the device."""
+def limited(x: np.ndarray) -> np.ndarray:
+    u = np.abs(x) ** 2
+    return x / (1 + u**2) ** 0.25 * np.exp(0.25j * u / (1 + u))
+
+
+def sagging(y: np.ndarray) -> np.ndarray:
+    return y * (1 - 0.005 * filtered(np.abs(y) ** 2, *[1] * 6))
+
+
+DEVICES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "no memory": limited,
+    "mild filters": lambda x: filtered(limited(filtered(x, 1, 0.07 + 0.04j)), 1, 0, -0.05j),
+    "output filter": lambda x: filtered(limited(x), 1, 0.2 - 0.1j, -0.05),
+    "input filter": lambda x: limited(filtered(x, 1, 0.15 + 0.05j, -0.04)),
+    "filters and sag": lambda x: filtered(sagging(limited(filtered(x, 1, 0.08))), 1, 0.08j),
+    "strong filters": lambda x: filtered(limited(filtered(x, 1, 0.25j, 0.05)), 1, -0.2, 0.06j),
+}
+"""They share no code with the models."""
+
+
+def transfer(folder: Path, name: str) -> None:
+    """Fit a model to a device, predistort on the model, and play that through the device."""
     rng, model, frame = np.random.default_rng(0), folder / "model.json", folder / "frame.npy"
+    records = folder / "in.npy", folder / "out.npy"
 
-    def played(rms: float) -> tuple[np.ndarray, np.ndarray]:
-        x = np.load(frame).ravel()
+    def record(rms: float) -> None:
+        x = np.tile(np.load(frame).ravel(), 2)
         x = x * rms / np.sqrt(np.mean(np.abs(x) ** 2))
-        return x, device(x, rng)
+        np.save(records[0], x[: x.size // 2])
+        np.save(records[1], DEVICES[name](x) + 3e-4 * rng.normal(size=2 * x.size).view(complex))
 
-    testbench("export --scheme none --blocks 400", frame)
-    for name, samples in zip(("in", "out"), played(0.6), strict=True):
-        np.save(folder / f"{name}.npy", samples)
-    fitted = testbench(f"fit --rate {RATE_HZ} --out", model, folder / "in.npy", folder / "out.npy")
-    for scheme in ("prp-dpd", "prp-cfr-dpd"):
-        backoff_db = sweep(str(model), scheme)[0]["backoff_at_target_db"]
-        line = (
-            f"export --overwrite --scheme {scheme} --blocks 512 --backoff {backoff_db} --amplifier"
-        )
+    def fit() -> None:
+        testbench(f"fit --overwrite --rate {RATE_HZ} --out", model, *records)
+
+    def loss(scheme: str) -> str:
+        backoff_db = sweep(str(model), scheme, "--blocks", 512)[0]["backoff_at_target_db"]
+        line = f"export --overwrite --scheme {scheme} --backoff {backoff_db} --amplifier"
         done = testbench(line, model, frame)
-        np.save(folder / "capture.npy", np.tile(played(done["input_rms"])[1], 2))
-        found = testbench(f"demod --rate {RATE_HZ} --reference", frame, folder / "capture.npy")
+        record(done["input_rms"])
+        found = testbench(f"demod --rate {RATE_HZ} --reference", frame, records[1])
+        aclr_db = min(found["aclr_lower_db"], found["aclr_upper_db"])
+        return f"{scheme} {done['expected_aclr_db'] - aclr_db:.2f}"
+
+    testbench("export --overwrite --scheme none", frame)
+    record(0.6)
+    fit()
+    first = loss("prp-dpd"), loss("prp-cfr-dpd")
+    fit()
+    print(f"{name}: dB of ACLR lost:", *first, "and refitted", loss("prp-cfr-dpd"))
+
+
+def side_information() -> None:
+    figures = []
+    for kind in ("ideal", "detected"):
+        line = f"--scheme prp-slm,prp-pts --side-information {kind}"
+        ber = testbench(f"ber {line} --amplifier linear --ebn0 20 --blocks 1000000")["results"]
+        papr = testbench(f"papr {line} --blocks 400000")["results"]
+        pairs = zip(ber, papr, strict=True)
+        figures.append([(b["points"][0]["ber"], p["papr_db"]["1e-3"]) for b, p in pairs])
+    for name, told, found in zip(("SLM", "PTS"), *figures, strict=True):
         print(
-            f"{scheme} on a model of NMSE {fitted['nmse_db']:.1f} dB: ACLR is "
-            f"{done['expected_aclr_db']:.2f} dB there, and "
-            f"{min(found['aclr_lower_db'], found['aclr_upper_db']):.2f} dB on the device"
+            f"{name}, detected: BER {found[0]:.2e} at 20 dB, {found[0] / told[0]:.2f} times the "
+            f"told receiver's, and {found[1] - told[1]:+.2f} dB of PAPR"
         )
 
 
@@ -108,7 +141,9 @@ def main() -> None:
     parser.add_argument("--figure", action="store_true", help="Redraw the README's picture.")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
-        transfer(Path(name))
+        for device in DEVICES:
+            transfer(Path(name), device)
+        side_information()
         if options.opendpd:
             wideband(options.opendpd)
         stages(Path(name), options.figure)
