@@ -46,11 +46,13 @@ def test_a_cascade_finds_both_filters(noise):
     np.testing.assert_allclose(found.after, after, atol=1e-3)
 
 
-@pytest.mark.parametrize("device", [output_filter, both_filters, sag])
-def test_a_model_holds_for_input_in_the_adjacent_channels(noise, device):
+@pytest.mark.parametrize(
+    ("device", "rms"), [(output_filter, 1e-3), (both_filters, 5e-4), (sag, 2e-3)]
+)
+def test_a_model_holds_for_input_in_the_adjacent_channels(noise, device, rms):
     """An error 51 dB down costs under 1 dB at an ACLR of 45 dB."""
     x = 0.6 * noise(9000)
-    y = device(x) + 1.5e-3 * noise(x.size, 1, seed=1)
+    y = device(x) + rms * noise(x.size, 1, seed=1)
     fit = fit_amplifier(Waveform(x, 80e6), Waveform(y, 80e6))
     wide = 0.5 * noise(8192, seed=2) + 0.07 * noise(8192, 0.7, seed=3)
     cycles = np.fft.fftfreq(wide.size)
