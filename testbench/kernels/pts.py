@@ -1,10 +1,10 @@
 """The search over PTS candidates, eight blocks at a time.
 
 Each of V groups of symbols gives one oversampled part p_v. A candidate is p_0 + Σ w_v p_v, and the
-one of lowest peak wins. Sums of the leading parts are shared. When the phases w are the four
-quarter turns, three products give all sixteen choices for the last two parts, p and q:
+one of lowest peak wins. Each is s + t, a sum of the leading parts and a sum of the others, and
+there are few of either. When the phases w are the four quarter turns, one product serves four:
 
-    |s + u p + v q|² / 2 = (|s|² + |p|² + |q|²) / 2 + Re(u s* p + v s* q + u* v p* q)
+    |s + u t|² / 2 = |s|² / 2 + |t|² / 2 + Re(u s* t),        u = 1, j, -1, -j
 """
 
 from typing import Any
@@ -31,13 +31,15 @@ from testbench.kernels.lanes import (
 
 _REALS = 2 * WIDTH  # two samples of each block
 _PANEL = 4  # samples that are synthesised together
+_TILE = 8  # pairs of samples, whose sums stay in the first-level cache
+_SUM = 3 * _REALS * _TILE  # for each pair: real parts, imaginary parts, and half the powers
 
 
 class PtsSearch:
     """Call it on `(blocks, symbols)` for each block's candidate, with w_1 the leading digit.
 
     A block is `symbols @ pulses + word`, oversampled `ratio` times by itself. `groups` gives each
-    symbol's part, of which there are at least two.
+    symbol's part, of which there are at least two. The first of `phases` is 1.
     """
 
     def __init__(
@@ -45,17 +47,23 @@ class PtsSearch:
     ) -> None:
         order = np.argsort(groups, kind="stable")
         rows = np.vstack([word, pulses[order]]).astype(np.complex64)
-        size = word.size
+        size, count = word.size, int(groups.max()) + 1
         if not fast_sizes(size):
             rows = np.pad(resample_blocks(rows, ratio * size), ((0, 0), (0, -ratio * size % WIDTH)))
             size, ratio = WIDTH, 1
         panels = rows[1:].reshape(len(pulses), -1, _PANEL).transpose(1, 0, 2).copy()
-        starts = np.searchsorted(groups[order], np.arange(groups.max() + 2)).astype(np.int64)
-        quarters = phases.size == 4 and np.allclose(phases, [1, 1j, -1, -1j])
+        starts = np.searchsorted(groups[order], np.arange(count + 1)).astype(np.int64)
         self._symbols = len(pulses)
         self._parts = panels, rows[0].copy(), order.astype(np.int64), starts
         self._finer = *plan(size)[:2], phase_gains(size, ratio)
-        self._choices = phases.astype(np.complex64), 2 if quarters and starts.size > 3 else 1
+
+        turns = 4 if phases.size == 4 and np.allclose(phases, [1, 1j, -1, -1j]) else 1
+        split = (count + 1) // 2
+        self._sums = *_recipe(phases, count, split, turns == 4), turns
+        shape, each = (phases.size,) * (count - split), phases.size ** (count - split)
+        digits = np.array(np.unravel_index(np.arange(each // turns), shape))
+        turned = np.ravel_multi_index(tuple(digits[..., None] + np.arange(turns)), shape, "wrap")
+        self._candidates = np.add.outer(np.arange(0, phases.size ** (count - 1), each), turned).ravel()
 
     def __call__(self, symbols: Array) -> Array:
         blocks = len(symbols)
@@ -64,7 +72,26 @@ class PtsSearch:
         if blocks % WIDTH or self._symbols < WIDTH:
             symbols = np.pad(symbols, ((0, -blocks % WIDTH), (0, max(WIDTH - self._symbols, 0))))
         symbols = np.ascontiguousarray(symbols, np.complex64)
-        return _search(symbols, *self._parts, *self._finer, *self._choices)[:blocks]
+        found = _search(symbols, *self._parts, *self._finer, *self._sums)
+        return self._candidates[found[:blocks]]
+
+
+def _recipe(phases: Array, parts: int, split: int, quarters: bool) -> tuple[Array, Array, Array]:
+    """How to make every s and t. The first rows are the parts, and each later one is a sum.
+
+    Returns each sum's two rows, the second one's weight, and where the s and the t start and stop.
+    """
+    terms: list[tuple[int, int]] = []
+    weights, ends = [], []
+    for first, stop, held in ((0, split, True), (split, parts, quarters)):
+        rows = range(first, first + 1)
+        for part in range(first + held, stop):
+            terms += [(row, part) for row in rows for _ in phases]
+            weights += list(phases - (part == first)) * len(rows)  # w p = p + (w - 1) p
+            rows = range(parts + len(terms) - len(rows) * phases.size, parts + len(terms))
+        ends += [rows.start, rows.stop]
+    pairs = np.array(terms, np.int64).reshape(-1, 2)
+    return pairs, np.array(weights, np.complex64), np.array(ends, np.int64)
 
 
 @kernel
@@ -77,53 +104,43 @@ def _search(
     roots: Array,
     radices: Array,
     gains: Array,
-    phases: Array,
-    free: int,
+    terms: Array,
+    weights: Array,
+    ends: Array,
+    turns: int,
 ) -> Array:
-    """The last `free` parts take all their phases at once, for each sum of the others."""
-    groups, count = starts.size - 1, phases.size
-    size, fixed, each = word.size * (len(gains) + 1) * _REALS, groups - free, count**free
-    given, spare = aligned(symbols.shape[1] * WIDTH, np.complex64), aligned(size // 2, np.complex64)
-    parts = aligned((groups + fixed) * size, np.float32)  # and then each sum of the leading ones
-    peaks, lowest = aligned(each * _REALS, np.float32), aligned(WIDTH, np.float32)
-    best, digits = np.zeros(len(symbols), np.int64), np.zeros(groups, np.int64)
+    groups, size = starts.size - 1, word.size * (len(gains) + 1) * WIDTH
+    count = (ends[1] - ends[0]) * (ends[3] - ends[2]) * turns
+    given, spare = aligned(symbols.shape[1] * WIDTH, np.complex64), aligned(size, np.complex64)
+    parts = aligned(groups * size, np.complex64)
+    sums = aligned((groups + len(terms)) * _SUM, np.float32)
+    peaks, best = aligned(count * _REALS, np.float32), np.empty(len(symbols), np.int64)
     for block in range(0, len(symbols), WIDTH):
         to_lanes(symbols, block, given)
         for group in range(groups):
-            part = parts[group * size : (group + 1) * size].view(np.complex64)
+            part = parts[group * size :]
             _synthesise(given, panels, word, order, starts[group], starts[group + 1], part)
             if len(gains):
                 add_phases(part, spare, roots, radices, gains)
-            for i in range(0, size // 2, 2 * WIDTH):
-                both = planar(load(part, i), load(part, i + WIDTH))
-                scatter(parts, group * size + 2 * i, _REALS, both)
-        stale = 1  # the first sum that is out of date
-        for head in range(count ** (fixed - 1)):
-            for group in range(stale, fixed):
-                before, turn = (groups + group - 1) * size * (group > 1), phases[digits[group]]
-                for i in range(0, size, 2 * _REALS):
-                    both = _turned_sum(parts, before + i, group * size + i, turn)
-                    scatter(parts, (groups + group) * size + i, _REALS, both)
-            leading = (groups + fixed - 1) * size * (fixed > 1)
-            if free == 2:
-                _sixteen(parts, leading, fixed * size, size, peaks)
-            else:
-                _each(parts, leading, fixed * size, size, phases, peaks)
-            for choice in range(each):
-                for lane in range(WIDTH):
-                    pair = np.uint64(choice * _REALS + 2 * lane)
-                    peak = max(peaks[pair], peaks[pair + np.uint64(1)])
-                    wins, place = (
-                        (peak < lowest[lane]) | (head + choice == 0),
-                        np.uint64(block + lane),
-                    )
-                    lowest[lane] = peak if wins else lowest[lane]
-                    best[place] = head * each + choice if wins else best[place]
-            stale = fixed - 1
-            while stale > 0 and digits[stale] == count - 1:
-                digits[stale] = 0
-                stale -= 1
-            digits[stale] += 1
+        for i in range(0, peaks.size, _REALS):
+            store(peaks, i, repeat(np.float32(0)))
+        for start in range(0, size, _TILE * _REALS):
+            pairs = min(_TILE, (size - start) // _REALS)
+            for group in range(groups):
+                for n in range(pairs):
+                    i = group * size + start + n * _REALS
+                    real, imaginary = planar(load(parts, i), load(parts, i + WIDTH))
+                    _put(sums, group * _SUM + 3 * n * _REALS, real, imaginary)
+            _add_up(sums, groups, pairs, terms, weights)
+            _raise(peaks, sums, pairs, ends, turns)
+        for lane in range(WIDTH):
+            lowest, winner = np.float32(np.inf), 0
+            for choice in range(count):
+                pair = np.uint64(choice * _REALS + 2 * lane)
+                peak = max(peaks[pair], peaks[pair + np.uint64(1)])
+                winner = choice if peak < lowest else winner
+                lowest = peak if peak < lowest else lowest
+            best[block + lane] = winner
     return best
 
 
@@ -144,50 +161,46 @@ def _synthesise(
         store(part, n * WIDTH, load(part, n * WIDTH) + repeat(word[n]))
 
 
-@inlined
-def _turned_sum(parts: Array, s: int, p: int, turn: np.complex64) -> Any:
-    real, imaginary = load(parts, p), load(parts, p + _REALS)
-    cosine, sine = repeat(turn.real), repeat(turn.imag)
-    return (
-        load(parts, s) + cosine * real - sine * imaginary,
-        load(parts, s + _REALS) + sine * real + cosine * imaginary,
-    )
-
-
 @helper
-def _each(parts: Array, s: int, p: int, size: int, phases: Array, peaks: Array) -> None:
-    for choice in range(phases.size):
-        peak, turn = repeat(np.float32(0)), phases[choice]
-        for i in range(0, size, 2 * _REALS):
-            real, imaginary = _turned_sum(parts, s + i, p + i, turn)
-            peak = larger(peak, real * real + imaginary * imaginary)
-        store(peaks, choice * _REALS, peak)
-
-
-@helper
-def _sixteen(parts: Array, s: int, p: int, size: int, peaks: Array) -> None:
-    """Half of each peak. Each four share one ratio v / u."""
-    zero, half = repeat(np.float32(0)), repeat(np.float32(0.5))
-    same = ahead = opposite = behind = zero, zero, zero, zero
-    for i in range(0, size, 2 * _REALS):
-        a, b = load(parts, s + i), load(parts, s + i + _REALS)
-        c, d = load(parts, p + i), load(parts, p + i + _REALS)
-        e, f = load(parts, p + size + i), load(parts, p + size + i + _REALS)
-        mean = half * (a * a + b * b + c * c + d * d + e * e + f * f)
-        along, across = c * e + d * f, c * f - d * e
-        c, d, e, f = a * c + b * d, a * d - b * c, a * e + b * f, a * f - b * e
-        same = _turns(same, mean + along, c + e, d + f)
-        ahead = _turns(ahead, mean - across, c - f, d + e)
-        opposite = _turns(opposite, mean - along, c - e, d - f)
-        behind = _turns(behind, mean + across, c + f, d - e)
-    for ratio, four in enumerate((same, ahead, opposite, behind)):
-        for u in range(4):
-            store(peaks, (4 * u + (u + ratio) % 4) * _REALS, four[u])
+def _add_up(sums: Array, first: int, pairs: int, terms: Array, weights: Array) -> None:
+    for row in range(len(terms)):
+        s, p = terms[row, 0] * _SUM, terms[row, 1] * _SUM
+        cosine, sine = repeat(weights[row].real), repeat(weights[row].imag)
+        for i in range(0, 3 * pairs * _REALS, 3 * _REALS):
+            a, b = load(sums, p + i), load(sums, p + i + _REALS)
+            real = load(sums, s + i) + cosine * a - sine * b
+            imaginary = load(sums, s + i + _REALS) + sine * a + cosine * b
+            _put(sums, (first + row) * _SUM + i, real, imaginary)
 
 
 @inlined
-def _turns(peaks: Any, base: Any, real: Any, imaginary: Any) -> Any:
-    """The peaks of base + Re(u (real + j imaginary)) for u = 1, j, -1 and -j."""
-    a, b, c, d = peaks
-    a, c = larger(a, base + real), larger(c, base - real)
-    return a, larger(b, base - imaginary), c, larger(d, base + imaginary)
+def _put(sums: Array, i: int, real: Any, imaginary: Any) -> None:
+    power = repeat(np.float32(0.5)) * (real * real + imaginary * imaginary)
+    scatter(sums, i, _REALS, (real, imaginary, power))
+
+
+@helper
+def _raise(peaks: Array, sums: Array, pairs: int, ends: Array, turns: int) -> None:
+    """Raise each candidate's peak, in one common unit, to its highest in these samples."""
+    place = 0
+    for s in range(ends[0] * _SUM, ends[1] * _SUM, _SUM):
+        for t in range(ends[2] * _SUM, ends[3] * _SUM, _SUM):
+            if turns == 4:
+                p, q = load(peaks, place), load(peaks, place + _REALS)
+                r, v = load(peaks, place + 2 * _REALS), load(peaks, place + 3 * _REALS)
+                for i in range(0, 3 * pairs * _REALS, 3 * _REALS):
+                    a, b = load(sums, s + i), load(sums, s + i + _REALS)
+                    c, d = load(sums, t + i), load(sums, t + i + _REALS)
+                    base = load(sums, s + i + 2 * _REALS) + load(sums, t + i + 2 * _REALS)
+                    real, imaginary = a * c + b * d, a * d - b * c
+                    p, r = larger(p, base + real), larger(r, base - real)
+                    q, v = larger(q, base - imaginary), larger(v, base + imaginary)
+                scatter(peaks, place, _REALS, (p, q, r, v))
+            else:
+                p = load(peaks, place)
+                for i in range(0, 3 * pairs * _REALS, 3 * _REALS):
+                    real = load(sums, s + i) + load(sums, t + i)
+                    imaginary = load(sums, s + i + _REALS) + load(sums, t + i + _REALS)
+                    p = larger(p, real * real + imaginary * imaginary)
+                store(peaks, place, p)
+            place += turns * _REALS
