@@ -1,6 +1,7 @@
 """The decorators that compile hot loops."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar, cast
 
 import numba
@@ -14,10 +15,16 @@ _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "
 
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the machine code between runs if any folder is writable."""
+    compiler = partial(numba.njit, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+        return cast(Function, compiler(cache=True)(function))
     except RuntimeError:  # numba can write neither beside the source nor in the user's cache
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+        return cast(Function, compiler()(function))
+
+
+def allocating(function: Function) -> Function:
+    """A part of a kernel that returns an array. It does not compile again for each constant."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
 def helper(function: Function) -> Function:

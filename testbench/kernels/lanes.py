@@ -17,10 +17,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from instruments.waveform import Array
-from testbench.kernels.compiled import helper, kernel
+from testbench.kernels.compiled import allocating, helper
 
 WIDTH = 8
 
@@ -115,14 +115,14 @@ def _spaced(context: Any, builder: Any, kind: Any, args: Any, count: int) -> lis
     return [_address(context, builder, kind, array, i, _kind(kind.dtype).vector) for i in indices]
 
 
-@kernel
+@allocating
 def aligned(size: int, precision: Any) -> Array:
     """An empty array that starts on a cache line."""
     memory = np.empty(size + 2 * WIDTH, precision)
     return memory[-np.int64(memory.ctypes.data) % 64 // memory.itemsize :][:size]
 
 
-@kernel
+@allocating
 def looped(loop: Array, first: int, spare: Array) -> Array:
     """As many samples from `first` as `spare` holds. They are copied there if they wrap."""
     if 0 <= first <= loop.size - spare.size:
@@ -222,6 +222,20 @@ def planar(typer: Any, first: Any, second: Any) -> Any:
         return cgutils.pack_array(builder, list(parts))
 
     return types.UniTuple(_Lanes(types.float32), 2)(_COMPLEX, _COMPLEX), emit
+
+
+@intrinsic
+def woven(typer: Any, even: Any, odd: Any) -> Any:
+    """The values of two sets of real lanes in turn, as two such sets."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        order = [i // 2 + i % 2 * 2 * WIDTH for i in range(2 * WIDTH)]
+        halves = (
+            _shuffle(builder, args[0], args[1], (i + half for i in order)) for half in (0, WIDTH)
+        )
+        return cgutils.pack_array(builder, list(halves))
+
+    return types.UniTuple(even, 2)(even, even), emit
 
 
 @intrinsic
@@ -336,15 +350,15 @@ def from_lanes(work: Array, rows: Array, first: int) -> None:
 
 
 def _define(symbol: Callable[[Any, Any], Any], emit: Callable[..., Any]) -> None:
-    @intrinsic
-    def apply(typer: Any, left: Any, right: Any) -> Any:
-        return left(left, left), lambda context, builder, _, args: emit(left, builder, *args)
+    """An `overload` would compile a function for each operator, and a call for each use."""
 
-    def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares the two signatures
-        both = isinstance(left, _Lanes) and left == right
-        return (lambda left, right: apply(left, right)) if both else None
+    def result(left: Any, right: Any) -> Any:
+        return left if isinstance(left, _Lanes) and left == right else None
 
-    overload(symbol)(choose)
+    type_callable(symbol)(lambda context: result)
+    lower_builtin(symbol, _Lanes, _Lanes)(
+        lambda context, builder, signature, args: emit(signature.return_type, builder, *args)
+    )
 
 
 _define(operator.add, lambda lanes, builder, *pair: builder.fadd(*pair, flags=_FUSE))

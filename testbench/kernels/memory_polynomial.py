@@ -14,12 +14,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from instruments.waveform import Array
-from testbench.kernels.compiled import kernel
-from testbench.kernels.lanes import aligned, load, repeat, scatter, store
+from testbench.kernels.compiled import helper, inlined, kernel
+from testbench.kernels.lanes import aligned, larger, load, looped, repeat, scatter, woven
 
 _LANES = 16
 _PIECE = 96  # samples whose Chebyshev polynomials stay in the first-level cache
-_TILE = 1920  # samples whose u_r stay in the second
+_TILE = 2880  # samples whose u_r stay in the second
 
 
 class _Sums(NamedTuple):
@@ -74,8 +74,10 @@ class MemoryPolynomial:
         """y, in the shape of `samples`, whose rows together are one period."""
         stream = np.ascontiguousarray(samples, np.complex64).reshape(-1)
         sums = self._envelopes, self._mix, self._filters
-        output = _apply(stream, self._orders, *sums, self._near, self._reach, self._span)
-        return output.reshape(np.shape(samples))
+        output = _apply(
+            stream.view(np.float32), self._orders, *sums, self._near, self._reach, self._span
+        )
+        return output.view(np.complex64).reshape(np.shape(samples))
 
     def branches(self, samples: Array, amplitudes: Array) -> Array:
         """Each u_r, for a caller that has the `(E, samples)` envelopes, and filters by itself."""
@@ -128,34 +130,32 @@ def _apply(
     reach: int,
     span: int,
 ) -> Array:
-    output = np.empty(stream.size + _TILE, np.complex64)
-    window = np.empty(span + 2 * near, np.complex64)
-    amplitudes = aligned((orders.size + 1) * span, np.float32).reshape(-1, span)
-    mixed = aligned((mix.starts.size - 1) * 2 * span, np.float32)
+    """`stream` and the result hold real and imaginary parts in turn."""
+    output, window = (
+        aligned(stream.size + 2 * _TILE, np.float32),
+        aligned(2 * span + 4 * near, np.float32),
+    )
+    amplitudes = aligned((orders.size + 1) * span, np.float32).reshape(orders.size + 1, span)
+    rank = mix.starts.size - 1
+    mixed = aligned(rank * 2 * span, np.float32)
     first, second = aligned(2 * span, np.float32), aligned(2 * span, np.float32)
-    parts = window.view(np.float32)
-    for start in range(0, stream.size, _TILE):
-        place, filled = (start - reach - near) % stream.size, 0
-        while filled < window.size:
-            source, target = stream[place:], window[filled:]
-            for n in range(min(source.size, target.size)):
-                target[n] = source[n]
-            place, filled = 0, filled + source.size
+    for start in range(0, stream.size, 2 * _TILE):
+        parts = looped(stream, start - 2 * (reach + near), window)
         _magnitudes(parts[2 * near :], amplitudes[0])
         for pair in range(envelopes.starts.size - 1):
             _sum(parts, envelopes, pair, first, second)
             _magnitudes(first, amplitudes[2 * pair + 1])
             _magnitudes(second, amplitudes[2 * pair + 2])
-        _mix(parts[2 * near :], amplitudes, orders, mix, mixed.reshape(-1, 2 * span))
-        _sum(mixed, filters, np.int64(0), first[: 2 * _TILE], second)
-        tile = output[start:].view(np.float32)
+        _mix(parts[2 * near :], amplitudes, orders, mix, mixed.reshape(rank, 2 * span))
+        _sum(mixed, filters, 0, first[: 2 * _TILE], second)
+        tile = output[start:]
         for n in range(_TILE):
             tile[2 * n] = first[2 * n] - second[2 * n + 1]
             tile[2 * n + 1] = first[2 * n + 1] + second[2 * n]
     return output[: stream.size]
 
 
-@kernel
+@helper
 def _magnitudes(parts: Array, amplitudes: Array) -> None:
     for n in range(amplitudes.size):
         amplitudes[n] = np.sqrt(parts[2 * n] * parts[2 * n] + parts[2 * n + 1] * parts[2 * n + 1])
@@ -163,40 +163,52 @@ def _magnitudes(parts: Array, amplitudes: Array) -> None:
 
 @kernel
 def _mix(parts: Array, amplitudes: Array, orders: Array, mix: _Sums, mixed: Array) -> None:
-    one = np.float32(1)
-    basis = aligned((orders.sum() + 1) * _PIECE, np.float32)
+    one, rows = np.float32(1), 1
+    for envelope in range(orders.size):
+        rows += orders[envelope]
+    basis = aligned(rows * _PIECE, np.float32)
     real, imaginary = aligned(_PIECE, np.float32), aligned(_PIECE, np.float32)
-    limits, arguments = aligned(_PIECE, np.float32), aligned(_PIECE, np.float32)
+    limited = aligned(2 * _PIECE, np.float32)
     for n in range(_PIECE):
         basis[n] = one
     for start in range(0, amplitudes.shape[1], _PIECE):
-        top = 0
+        top = _PIECE
         for envelope in range(orders.size):
-            for n in range(_PIECE):
-                amplitude = amplitudes[envelope, np.uint64(start + n)]
-                arguments[n] = (amplitude + amplitude if amplitude < one else one + one) - one
-            for n in range(0, _PIECE, _LANES):
-                argument = load(arguments, n)
-                previous, current, twice = repeat(one), argument, argument + argument
-                for order in range(1, orders[envelope] + 1):
-                    store(basis, (top + order) * _PIECE + n, current)
-                    previous, current = current, twice * current - previous
-            top += orders[envelope]
+            for n in range(0, _PIECE, 2 * _LANES):
+                i = envelope * amplitudes.shape[1] + start + n
+                _chebyshev(amplitudes, i, orders[envelope], basis, top + n)
+            top += orders[envelope] * _PIECE
+        given = parts[2 * start :]
         for n in range(_PIECE):
             amplitude = amplitudes[0, np.uint64(start + n)]
-            limits[n] = one / (amplitude if amplitude > one else one)
-        given = parts[2 * start :]
+            limit = one / (amplitude if amplitude > one else one)
+            limited[n], limited[_PIECE + n] = given[2 * n] * limit, given[2 * n + 1] * limit
         for row in range(len(mixed)):
             _sum(basis, mix, row, real, imaginary)
-            branch = mixed[row, 2 * start :]
-            for n in range(_PIECE):
-                i, q = given[2 * n] * limits[n], given[2 * n + 1] * limits[n]
-                branch[2 * n] = i * real[n] - q * imaginary[n]
-                branch[2 * n + 1] = i * imaginary[n] + q * real[n]
+            for n in range(0, _PIECE, _LANES):
+                i, q = load(limited, n), load(limited, _PIECE + n)
+                u, v = load(real, n), load(imaginary, n)
+                both = woven(i * u - q * v, i * v + q * u)
+                scatter(mixed, row * mixed.shape[1] + 2 * (start + n), _LANES, both)
 
 
-@kernel
-def _sum(source: Array, sums: _Sums, which: Any, real: Array, imaginary: Array) -> None:
+@inlined
+def _chebyshev(amplitudes: Array, i: int, highest: int, basis: Array, place: int) -> None:
+    """T_1 and up, a piece apart, for two sets of lanes."""
+    one = repeat(np.float32(1))
+    a, b = load(amplitudes, i), load(amplitudes, i + _LANES)
+    a, b = (
+        one - larger((one - a) + (one - a), one - one),
+        one - larger((one - b) + (one - b), one - one),
+    )
+    twice_a, twice_b, before_a, before_b = a + a, b + b, one, one
+    for order in range(highest):
+        scatter(basis, place + order * _PIECE, _LANES, (a, b))
+        a, b, before_a, before_b = twice_a * a - before_a, twice_b * b - before_b, a, b
+
+
+@helper
+def _sum(source: Array, sums: _Sums, which: int, real: Array, imaginary: Array) -> None:
     """real[n] + j imaginary[n] = Σ weight x source[n + offset], for a multiple of 48 floats."""
     starts, offsets, weights = sums
     for n in range(0, real.size, 3 * _LANES):

@@ -4,9 +4,9 @@ import numpy as np
 
 from instruments.waveform import Array
 from testbench.kernels.compiled import kernel
-from testbench.kernels.lanes import WIDTH, aligned, load, multiply_add, repeat, scatter, times_j
+from testbench.kernels.lanes import WIDTH, aligned, load, repeat, scale, scatter, times_j
 
-_ROWS = 4
+_ROWS = 3
 _CACHED = 1024  # values of the rows that go through every column before the next ones do
 
 
@@ -28,8 +28,8 @@ class FixedMatrix:
         rows = np.ascontiguousarray(rows, np.complex64)
         if rows.shape[1:] != (self._depth,):
             raise ValueError(f"Rows of {self._depth} values were expected, not {rows.shape}.")
-        if len(rows) % _ROWS or self._columns < WIDTH:
-            padded = np.pad(rows, ((0, -len(rows) % _ROWS), (0, 0)))
+        if len(rows) < _ROWS or self._columns < WIDTH:
+            padded = np.pad(rows, ((0, max(_ROWS - len(rows), 0)), (0, 0)))
             sizes = max(self._filled, WIDTH), max(self._columns, WIDTH)
             return _product(padded, self._panels, *sizes)[: len(rows), : self._columns].copy()
         return _product(rows, self._panels, self._filled, self._columns)
@@ -51,14 +51,19 @@ def _product(rows: Array, panels: Array, filled: int, columns: int) -> Array:
             for column in range(filled, columns):
                 result[row, np.uint64(column)] = 0
         for group in range(groups):
-            for row in range(first, last, _ROWS):
-                near = rows[row : row + _ROWS]
-                a = b = c = d = zero
+            for start in range(first, last, _ROWS):
+                row = min(start, len(rows) - _ROWS)
+                a = b = c = d = e = f = zero
                 for k in range(depth):
                     entries = load(panels, (group * depth + k) * WIDTH)
-                    pair = entries, times_j(entries)
-                    a, b = multiply_add(a, near[0, k], *pair), multiply_add(b, near[1, k], *pair)
-                    c, d = multiply_add(c, near[2, k], *pair), multiply_add(d, near[3, k], *pair)
+                    p, q, r = (
+                        rows[np.uint64(row), k],
+                        rows[np.uint64(row + 1), k],
+                        rows[np.uint64(row + 2), k],
+                    )
+                    a, d = a + scale(entries, p.real), d + scale(entries, p.imag)
+                    b, e = b + scale(entries, q.real), e + scale(entries, q.imag)
+                    c, f = c + scale(entries, r.real), f + scale(entries, r.imag)
                 place = row * columns + min(group * WIDTH, filled - WIDTH)
-                scatter(result, place, columns, (a, b, c, d))
+                scatter(result, place, columns, (a + times_j(d), b + times_j(e), c + times_j(f)))
     return result

@@ -63,7 +63,9 @@ class PtsSearch:
         shape, each = (phases.size,) * (count - split), phases.size ** (count - split)
         digits = np.array(np.unravel_index(np.arange(each // turns), shape))
         turned = np.ravel_multi_index(tuple(digits[..., None] + np.arange(turns)), shape, "wrap")
-        self._candidates = np.add.outer(np.arange(0, phases.size ** (count - 1), each), turned).ravel()
+        self._candidates = np.add.outer(
+            np.arange(0, phases.size ** (count - 1), each), turned
+        ).ravel()
 
     def __call__(self, symbols: Array) -> Array:
         blocks = len(symbols)

@@ -10,6 +10,7 @@ from testbench.kernels.compiled import inlined, kernel
 from testbench.kernels.lanes import aligned
 
 _PIECE = 512
+_TWO_TO_52 = int(np.float64(2**52).view(np.int64))
 _ROOT_HALF = int(np.float32(0.5**0.5).view(np.int32))
 
 
@@ -38,22 +39,25 @@ def complex_normal(rng: np.random.Generator, rows: int, columns: int) -> Array:
     `rng` gives one key, which SplitMix64 expands in vector lanes. The radius takes 40 of each 64
     bits, so the tail is right down to a probability of 1e-12.
     """
-    return _normal(np.uint64(rng.bit_generator.random_raw()), rows, columns)
+    parts = _normal(np.uint64(rng.bit_generator.random_raw()), rows * columns)
+    return parts.view(np.complex64).reshape(rows, columns)
 
 
 @kernel
-def _normal(key: np.uint64, rows: int, columns: int) -> Array:
-    values = aligned(rows * columns + _PIECE, np.complex64)
+def _normal(key: np.uint64, count: int) -> Array:
+    floats = aligned(2 * (count + _PIECE), np.float32)
     uniform, half = aligned(_PIECE, np.float32), aligned(_PIECE, np.float32)
-    one, floats = np.float32(1), values.view(np.float32)
-    for start in range(0, rows * columns, _PIECE):
+    one = np.float32(1)
+    for start in range(0, count, _PIECE):
         for i in range(_PIECE):
-            state = key + np.uint64(start + i) * np.uint64(0x9E3779B97F4A7C15)
-            state = (state ^ state >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+            state = (key ^ key >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
             state = (state ^ state >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
             word = np.int64(state ^ state >> np.uint64(31))
-            uniform[i] = (np.float32(word & (2**40 - 1)) + np.float32(0.5)) * np.float32(2.0**-40)
-            half[i] = np.float32(word >> 40) * np.float32(math.pi / 2**24)
+            # Only AVX-512 converts 64-bit integers in lanes, so these go in by their bits.
+            low = np.int64(word & (2**40 - 1) | _TWO_TO_52).view(np.float64) - 2.0**52
+            uniform[i] = (np.float32(low) + np.float32(0.5)) * np.float32(2.0**-40)
+            half[i] = np.float32(np.int32(word >> 32) >> 8) * np.float32(math.pi / 2**24)
+            key += np.uint64(0x9E3779B97F4A7C15)
         parts = floats[2 * start :]
         for i in range(_PIECE):  # √(-log u) exp(j angle), by Taylor's series at half the angle
             square, sine, cosine = half[i] * half[i], one, one
@@ -64,7 +68,7 @@ def _normal(key: np.uint64, rows: int, columns: int) -> Array:
             radius = np.sqrt(-_log(uniform[i]))
             parts[2 * i] = radius * (cosine * cosine - sine * sine)
             parts[2 * i + 1] = radius * (sine + sine) * cosine
-    return values[: rows * columns].reshape(rows, columns)
+    return floats[: 2 * count]
 
 
 @inlined

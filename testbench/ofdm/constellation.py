@@ -47,7 +47,7 @@ class Constellation:
 
     def modulate(self, bits: Array) -> Array:
         """`(blocks, bits)` to `(blocks, symbols)`."""
-        return _symbols(np.ascontiguousarray(bits, np.uint8), self.bits_per_symbol // 2, self.step)
+        return _levels(self.labels(bits), self.levels, self.step).view(np.complex64)
 
     def count_errors(self, estimates: Array, labels: Array) -> Array:
         """Bit errors in each block when `estimates` are sliced to the nearest symbols."""
@@ -110,13 +110,12 @@ def _differing_bits(level: Any, label: int) -> int:
 
 
 @kernel
-def _symbols(bits: Array, width: int, step: float) -> Array:
-    labels = _labels(bits, width).reshape(-1)
-    symbols = np.empty((len(bits), bits.shape[1] // (2 * width)), np.complex64)
-    parts, middle = symbols.reshape(-1).view(np.float32), np.float32(((1 << width) - 1) / 2)
+def _levels(rows: Array, levels: int, step: float) -> Array:
+    labels, parts = rows.reshape(-1), np.empty(rows.size, np.float32)
+    middle = np.float32((levels - 1) / 2)
     for i in range(parts.size):
         parts[i] = (np.float32(np.uint8(_level(labels[i]))) - middle) * np.float32(step)
-    return symbols
+    return parts.reshape(rows.shape)
 
 
 @kernel
