@@ -1,6 +1,8 @@
 """The `testbench` command. Each command imports what it needs, so that --help answers at once."""
 
+import atexit
 import codecs
+import gc
 import io
 import os
 import sys
@@ -56,6 +58,8 @@ def _options(
 def main() -> None:
     """Exit with 1 for a failed limit, 2 for a user's mistake, and 3 for an instrument's fault."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads stall badly on a busy machine
+    gc.set_threshold(50_000)  # imports and compilation make a million objects that all stay
+    atexit.register(gc.freeze)  # and need no last search for cycles
     codecs.register_error("plain", _plain)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

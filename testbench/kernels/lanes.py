@@ -1,7 +1,8 @@
 """One machine vector of 64 bytes, for compiled code.
 
 numba does not vectorise loops that update several rows of one array, as an FFT does. These types
-say so outright, and LLVM splits them to suit the processor. Indices are not checked.
+say so outright, and LLVM splits them to suit the processor. Indices are not checked, and the
+other loops of a function that loads or stores lanes may stay scalar.
 
 The array's type decides the lanes: eight complex64, sixteen float32 or eight float64.
 
@@ -105,6 +106,7 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, target: Any) -> Any:
+    builder.function.attributes.add("optsize")  # unrolling such loops only costs compilation
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), target.as_pointer())
 
@@ -239,6 +241,17 @@ def woven(typer: Any, even: Any, odd: Any) -> Any:
 
 
 @intrinsic
+def unwoven(typer: Any, first: Any, second: Any) -> Any:
+    """The inverse of `woven`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = (_shuffle(builder, args[0], args[1], range(i, 4 * WIDTH, 2)) for i in (0, 1))
+        return cgutils.pack_array(builder, list(parts))
+
+    return types.UniTuple(first, 2)(first, first), emit
+
+
+@intrinsic
 def larger(typer: Any, first: Any, second: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *args), *args)
@@ -293,10 +306,12 @@ def merge(typer: Any, real: Any, imaginary: Any) -> Any:
 
 @intrinsic
 def times_j(typer: Any, value: Any) -> Any:
+    """Of complex lanes, or of their parts as sixteen float32."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _pick(builder, _conjugate(builder, args[0]), 1, 0)
 
-    return _COMPLEX(_COMPLEX), emit
+    return value(value), emit
 
 
 @intrinsic

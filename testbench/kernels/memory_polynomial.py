@@ -9,13 +9,25 @@ a wider form, in which delays may be filters, so that terms can share their work
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from instruments.waveform import Array
 from testbench.kernels.compiled import helper, inlined, kernel
-from testbench.kernels.lanes import aligned, larger, load, looped, repeat, scatter, woven
+from testbench.kernels.lanes import (
+    aligned,
+    larger,
+    load,
+    looped,
+    repeat,
+    root,
+    scatter,
+    store,
+    times_j,
+    unwoven,
+    woven,
+)
 
 _LANES = 16
 _PIECE = 96  # samples whose Chebyshev polynomials stay in the first-level cache
@@ -148,29 +160,28 @@ def _apply(
             _magnitudes(second, amplitudes[2 * pair + 2])
         _mix(parts[2 * near :], amplitudes, orders, mix, mixed.reshape(rank, 2 * span))
         _sum(mixed, filters, 0, first[: 2 * _TILE], second)
-        tile = output[start:]
-        for n in range(_TILE):
-            tile[2 * n] = first[2 * n] - second[2 * n + 1]
-            tile[2 * n + 1] = first[2 * n + 1] + second[2 * n]
+        for n in range(0, 2 * _TILE, _LANES):
+            store(output, start + n, load(first, n) + times_j(load(second, n)))
     return output[: stream.size]
 
 
 @helper
 def _magnitudes(parts: Array, amplitudes: Array) -> None:
-    for n in range(amplitudes.size):
-        amplitudes[n] = np.sqrt(parts[2 * n] * parts[2 * n] + parts[2 * n + 1] * parts[2 * n + 1])
+    for n in range(0, amplitudes.size, _LANES):
+        i, q = unwoven(load(parts, 2 * n), load(parts, 2 * n + _LANES))
+        store(amplitudes, n, root(i * i + q * q))
 
 
 @kernel
 def _mix(parts: Array, amplitudes: Array, orders: Array, mix: _Sums, mixed: Array) -> None:
-    one, rows = np.float32(1), 1
+    one, rows = repeat(np.float32(1)), 1
     for envelope in range(orders.size):
         rows += orders[envelope]
     basis = aligned(rows * _PIECE, np.float32)
     real, imaginary = aligned(_PIECE, np.float32), aligned(_PIECE, np.float32)
     limited = aligned(2 * _PIECE, np.float32)
-    for n in range(_PIECE):
-        basis[n] = one
+    for n in range(0, _PIECE, _LANES):
+        store(basis, n, one)
     for start in range(0, amplitudes.shape[1], _PIECE):
         top = _PIECE
         for envelope in range(orders.size):
@@ -178,11 +189,10 @@ def _mix(parts: Array, amplitudes: Array, orders: Array, mix: _Sums, mixed: Arra
                 i = envelope * amplitudes.shape[1] + start + n
                 _chebyshev(amplitudes, i, orders[envelope], basis, top + n)
             top += orders[envelope] * _PIECE
-        given = parts[2 * start :]
-        for n in range(_PIECE):
-            amplitude = amplitudes[0, np.uint64(start + n)]
-            limit = one / (amplitude if amplitude > one else one)
-            limited[n], limited[_PIECE + n] = given[2 * n] * limit, given[2 * n + 1] * limit
+        for n in range(start, start + _PIECE, _LANES):
+            i, q = unwoven(load(parts, 2 * n), load(parts, 2 * n + _LANES))
+            limit = one / larger(load(amplitudes, n), one)
+            scatter(limited, n - start, _PIECE, (i * limit, q * limit))
         for row in range(len(mixed)):
             _sum(basis, mix, row, real, imaginary)
             for n in range(0, _PIECE, _LANES):

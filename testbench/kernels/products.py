@@ -4,7 +4,7 @@ import numpy as np
 
 from instruments.waveform import Array
 from testbench.kernels.compiled import kernel
-from testbench.kernels.lanes import WIDTH, aligned, load, repeat, scale, scatter, times_j
+from testbench.kernels.lanes import WIDTH, aligned, load, repeat, scale, scatter, store, times_j
 
 _ROWS = 3
 _CACHED = 1024  # values of the rows that go through every column before the next ones do
@@ -47,9 +47,9 @@ def _product(rows: Array, panels: Array, filled: int, columns: int) -> Array:
     zero, batch = repeat(np.complex64(0)), max(_CACHED // depth // _ROWS, 8) * _ROWS
     for first in range(0, len(rows), batch):
         last = min(first + batch, len(rows))
-        for row in range(first, last):
-            for column in range(filled, columns):
-                result[row, np.uint64(column)] = 0
+        for row in range(first, last if filled < columns else first):
+            for column in range(filled, columns, WIDTH):  # any overlap is filled below
+                store(result, row * columns + min(column, columns - WIDTH), zero)
         for group in range(groups):
             for start in range(first, last, _ROWS):
                 row = min(start, len(rows) - _ROWS)

@@ -59,7 +59,7 @@ class PtsSearch:
 
         turns = 4 if phases.size == 4 and np.allclose(phases, [1, 1j, -1, -1j]) else 1
         split = (count + 1) // 2
-        self._sums = *_recipe(phases, count, split, turns == 4), turns
+        self._sums, self._turns = _recipe(phases, count, split, turns == 4), turns
         shape, each = (phases.size,) * (count - split), phases.size ** (count - split)
         digits = np.array(np.unravel_index(np.arange(each // turns), shape))
         turned = np.ravel_multi_index(tuple(digits[..., None] + np.arange(turns)), shape, "wrap")
@@ -74,7 +74,7 @@ class PtsSearch:
         if blocks % WIDTH or self._symbols < WIDTH:
             symbols = np.pad(symbols, ((0, -blocks % WIDTH), (0, max(WIDTH - self._symbols, 0))))
         symbols = np.ascontiguousarray(symbols, np.complex64)
-        found = _search(symbols, *self._parts, *self._finer, *self._sums)
+        found = _search(symbols, *self._parts, *self._finer, *self._sums, self._turns)
         return self._candidates[found[:blocks]]
 
 

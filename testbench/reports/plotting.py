@@ -139,6 +139,6 @@ def draw_ber(
 
 def render(figure: Figure, kind: str = "png") -> bytes:
     data = io.BytesIO()
-    quick = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}  # for 6% more bytes
+    quick: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
     figure.savefig(data, format=kind, dpi=130, **quick)
     return data.getvalue()
