@@ -15,7 +15,7 @@ from instruments.storage import refuse_existing
 from instruments.waveform import Waveform
 from testbench.exports.companion import companion_path, describe, max_blocks, write_companion
 from testbench.kernels.randomness import random_bits
-from testbench.measurements.distortion import measure_distortion
+from testbench.measurements.distortion import DistortionJob
 from testbench.measurements.readying import ready
 from testbench.ofdm.block_format import BlockFormat
 from testbench.ofdm.generators import Generator
@@ -32,7 +32,6 @@ from testbench.roles.training import checked_transmission
 DEFAULT_HEADROOM_DB = 1.0
 """Covers the peaks between samples, which are at most 0.69 dB higher at 4 times oversampling."""
 
-_SCORED_BLOCKS = 512
 
 MAX_CSV_SAMPLES = 4_000_000
 """More would make a text file too large to be read back."""
@@ -67,6 +66,7 @@ class Exported:
     """The same in words."""
     expected_aclr_db: float | None = None
     expected_evm_db: float | None = None
+    """Of this very frame: a few peaks set the ACLR, so another frame's can be decibels away."""
 
 
 def export_waveform(
@@ -103,7 +103,7 @@ def export_waveform(
         raise InputError(f"Cannot write {error.filename}: {error.strerror}.") from error
 
     bits = random_bits(seed, blocks, format.bits_per_block)
-    transmitter, drive, said = _predistorted(transmitter, amplifier, system.rate_hz)
+    transmitter, drive, said = _predistorted(transmitter, amplifier, system.rate_hz, blocks, seed)
     sent = checked_transmission(transmitter, bits)
     undisclosed = getattr(stages(transmitter)[0], "undisclosed", None)
     reference = Reference(format, bits, sent.rotations, scheme, undisclosed and undisclosed.table)
@@ -174,8 +174,14 @@ class _OnClock:
         return replace(output, rate_hz=waveform.rate_hz)
 
 
+class _OneFrame(DistortionJob):
+    @property
+    def frame_blocks(self) -> int:
+        return self.blocks
+
+
 def _predistorted(
-    transmitter: Transmitter, amplifier: Amplifier | None, rate_hz: float
+    transmitter: Transmitter, amplifier: Amplifier | None, rate_hz: float, blocks: int, seed: int
 ) -> tuple[Transmitter, dict[str, Any], tuple[str, ...]]:
     """The transmitter as learned for an amplifier, what to play it at, and what to warn of."""
     if not isinstance(transmitter, Dpd):
@@ -186,7 +192,7 @@ def _predistorted(
         amplifier if rate_hz == transmitter.format.system.rate_hz else _OnClock(amplifier, rate_hz)
     )
     bench = ready(Bench(transmitter, on_clock))
-    found, backoff_db = measure_distortion(bench, blocks=_SCORED_BLOCKS), backoff_of(amplifier)
+    found, backoff_db = _OneFrame.of(bench, blocks, seed).run(None)[0], backoff_of(amplifier)
     drive = f"a mean input power {backoff_db:.2f} dB below the amplifier's back-off reference"
     figures = {
         "backoff_db": backoff_db,

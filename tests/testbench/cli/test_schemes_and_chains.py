@@ -103,11 +103,16 @@ def test_a_mask_can_be_a_limit(cli):
 
 
 def test_a_predistorted_export_does_what_it_says_at_the_drive_that_it_names(cli):
-    line = "export f.npy --scheme prp-pts-cfr-dpd --side-information detected --blocks 256 --json"
-    done = cli(f"{line} --backoff 3").json
+    line = "export f.npy --scheme prp-pts-cfr-dpd --side-information detected --blocks 600 --json"
+    done = cli(f"{line} --backoff 3 --seed 4").json
     x = np.load("f.npy").ravel()
     x = x / np.sqrt(np.mean(np.abs(x) ** 2)) * 10 ** (-done["backoff_db"] / 20)
-    np.save("c.npy", np.tile(x / (1 + np.abs(x) ** 4) ** 0.25, 2)[777:])
+    y = x / (1 + np.abs(x) ** 4) ** 0.25
+    power, mhz = np.abs(np.fft.fft(y)) ** 2, np.fft.fftfreq(y.size, 1 / 80)
+    lower, main, upper = (power[np.abs(mhz - centre) < 9].sum() for centre in (-20, 0, 20))
+    aclr_db = 10 * np.log10(main / max(lower, upper))
+    assert done["expected_aclr_db"] == pytest.approx(aclr_db, abs=0.02)
+    np.save("c.npy", np.tile(y, 2)[777:])
     found = cli("demod c.npy --reference f.npy --rate 80e6 --json").json
     assert found["aclr_lower_db"] > 50
     assert (found["errors"], found["evm_db"]) == (0, pytest.approx(-19.1, abs=0.3))
