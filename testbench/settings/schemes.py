@@ -41,12 +41,17 @@ def _key(name: str) -> str:
     return ",".join(" ".join(part.split()) for part in name.casefold().split(","))
 
 
+def _is_line(name: str) -> bool:
+    """No-break spaces and joiners belong to ordinary text."""
+    return name.translate(dict.fromkeys((0xA0, 0x200C, 0x200D, 0x202F, 0x3000))).isprintable()
+
+
 def require_names(names: Sequence[str]) -> None:
     """Refuse names that a table or a legend could not show, or could not tell apart."""
     if len(names) > MAX_SCHEMES:
         raise InputError(f"{len(names):,} schemes are over the limit of {MAX_SCHEMES} in one run.")
     for index, name in enumerate(names):
-        if not (isinstance(name, str) and name.strip(", ") and name.isprintable()):
+        if not (isinstance(name, str) and name.strip(", ") and _is_line(name)):
             raise InputError(f"A scheme's name must be one line of text, not {name!r:.80}.")
         if len(name) > MAX_NAME_LENGTH:
             raise InputError(f"The name {name!r:.80} is over {MAX_NAME_LENGTH} characters long.")

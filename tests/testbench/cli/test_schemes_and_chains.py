@@ -206,3 +206,9 @@ def test_results_are_strict_json(cli):
     cli("sweep --scheme none,dpd --amplifier linear --blocks 8 --backoffs 3 --out a")
     stored = json.loads(Path("a/results.json").read_text("utf-8"), parse_constant=pytest.fail)
     assert stored["sweep"][1]["dpd_coefficients"] == 0
+
+
+def test_a_name_may_hold_a_no_break_space_or_a_joiner(cli):
+    name = "PTS\u00a08\u200cx"
+    write("b.toml", f'[[scheme]]\nname = "{name}"\nbase = "prp"')
+    assert cli("papr b.toml --blocks 8 --json").json["baseline"] == name
