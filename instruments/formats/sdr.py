@@ -139,7 +139,36 @@ def _evident_type(data: bytes) -> str | None:
     distinct = np.unique(runs.view("u4")).size
     clear = distinct > 4 and bits[second] - bits[best] > 0.03 + 1.5 / np.sqrt(distinct)
     # A few distinct values, as in unfiltered QPSK, fit no type and prove nothing.
-    return best if clear and bits[best] < min(entropy + 2, 8.2) else None
+    fits = clear and bits[best] < min(entropy + 2, 8.2) and best != "cu16"  # too rare to guess
+    return best if fits and not _misread(runs.view(TYPES[best])) else None
+
+
+def _misread(counts: Array) -> bool:
+    """Whether runs of these integers do what no converter's do.
+
+    They wrap from one limit to the other with no pile there, or their lowest byte has a pattern of
+    its own though the signal spans many of its turns.
+    """
+    size, wide = counts.itemsize, counts.astype(np.int64)
+    tops = ((wide >> 8 * size - 8) + 128 * (counts.dtype.kind == "i")).ravel()
+    codes = np.bincount(tops, minlength=256)
+    limits, beside = codes[[0, 255]].sum(), (codes[1:5].sum() + codes[251:255].sum()) / 4
+    if beside > max(0.0015 * tops.size, 1) and 0.5 * beside < limits < 1.6 * beside + 2:
+        return True
+    pairs = wide.reshape(len(wide), -1, 2)
+    busy = pairs.swapaxes(1, 2)[pairs.std(axis=1) > np.where(pairs.mean(axis=1) > 64, 70, 150)]
+    busy = busy[(busy > wide.min()) & (busy < wide.max()) & (np.abs(busy) > 32)]
+    moves = np.diff(pairs, axis=1)
+    moves = moves.swapaxes(1, 2)[np.median(np.abs(moves), axis=1) > 200]
+    return size > 1 and (_patterned(busy) or _patterned(moves[moves != 0]))
+
+
+def _patterned(values: Array) -> bool:
+    """Whether their lowest byte is far from uniform, and not just unused."""
+    if not (lowest := values % 256).any():
+        return False
+    turns = np.exp(2j * np.pi / 256 * np.outer([1, 2, 3], lowest)).mean(axis=1)
+    return bool(np.abs(turns).max() > 0.3 + 2 / np.sqrt(np.unique(values).size))
 
 
 def _are_floats(runs: Array, dtype: str) -> bool:

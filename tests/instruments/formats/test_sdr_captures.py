@@ -41,7 +41,7 @@ def test_the_extension_gives_the_type(save, band_noise, names, dtype, full_scale
     [
         ("cu8", "u1", (4, 30, 127)),
         ("cs8", "i1", (4, 30, 127)),
-        ("cs16", "<i2", (10, 2047, 32767)),
+        ("cs16", "<i2", (10, 300, 700, 1200, 2047, 32767)),
         ("cs16-be", ">i2", (10, 2047, 32767)),
         ("cs32", "<i4", (2**20,)),
         ("cf32", "<f4", (1e-5, 1, 3e4)),
@@ -76,6 +76,20 @@ def test_eight_bits_are_never_read_as_sixteen(band_noise, seed):
         data = np.rint(values + rng.choice([0, 127.5])).astype(int).astype("u1").tobytes()
         try:
             assert sdr.decode(data, ".bin", None).samples.size == size
+        except InputError as error:
+            assert "--layout cu8" in str(error)
+
+
+@pytest.mark.parametrize("zero", [0, 127.5])
+@pytest.mark.parametrize("level", [15, 50, 110, 200])
+def test_nor_are_a_real_signal_or_an_overdriven_carrier(band_noise, zero, level):
+    noise = band_noise(4000, 1, seed=level)
+    noise /= noise.std()
+    for signal in (np.cos(0.3 * np.arange(4000)), np.exp(0.2j * noise.real.cumsum())):
+        values = np.clip((level * (signal + 0.1 * noise)).view(float), -127, 127)
+        data = np.rint(values + zero).astype(int).astype("u1").tobytes()
+        try:
+            assert sdr.decode(data, ".bin", None).format == (".cu8" if zero else ".cs8")
         except InputError as error:
             assert "--layout cu8" in str(error)
 
