@@ -170,7 +170,7 @@ def _at_target(results: Results) -> Table:
     if any(row.evm_at_target_db is not None for row in rows):
         columns[f"{evm_name(results)} (dB)"] = _figure("evm_at_target")
     if any(row.evm_target_db for row in rows):
-        columns["Its target (dB)"] = lambda row: (
+        columns["EVM target (dB)"] = lambda row: (
             f"{row.evm_target_db:g}" if row.evm_target_db else ""
         )
     if any(row.required_ebn0_db is not None for row in rows):

@@ -16,6 +16,7 @@ from testbench.roles.interfaces import Transmission
 
 FEWEST_SAMPLES, MOST_SAMPLES = 1024, 1 << 23
 LOOK_ALIKE_SAMPLES = 1 << 15
+_CLEAN_ACLR_DB = 55.0  # this costs 0.4 dB at an ACLR of 45 dB
 _RATE_OVER_BANDWIDTH = 3.8  # a predistorter needs this much, and ACLR a little less
 
 
@@ -76,6 +77,12 @@ class Recorded:
             )
         samples = samples / np.float32(math.sqrt(Waveform(samples, 1).mean_power))
         looped = Waveform(samples.astype(np.complex64)[None], rate_hz * factor)
+        if (own_db := _aclr_db(looped, bandwidth_hz, offset_hz)) < _CLEAN_ACLR_DB:
+            notes.append(
+                f"The waveform itself has an ACLR of {own_db:.1f} dB, before any amplifier, so no "
+                "drive or scheme gives much more. To see the amplifier's share, filter it to its "
+                "channel first."
+            )
         return cls(looped, bandwidth_hz, offset_hz, modulation, tuple(notes))
 
     @property
@@ -101,3 +108,13 @@ class Recorded:
         half = int(self.bandwidth_hz / 2 / self.waveform.rate_hz * samples.size)
         spectrum = fft.fft(samples.reshape(-1), norm="ortho")
         return np.r_[spectrum[spectrum.size - half :], spectrum[: half + 1]][None] * gain
+
+
+def _aclr_db(loop: Waveform, bandwidth_hz: float, offset_hz: float) -> float:
+    power = np.abs(fft.fft(loop.stream)) ** 2
+    hertz = fft.fftfreq(power.size, 1 / loop.rate_hz).astype(np.float32)
+    lower, main, upper = (
+        float(power[np.abs(hertz - side * offset_hz) <= bandwidth_hz / 2].sum()) + 1e-20
+        for side in (-1, 0, 1)
+    )
+    return 10 * math.log10(main / max(lower, upper))

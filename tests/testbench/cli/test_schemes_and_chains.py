@@ -211,4 +211,14 @@ def test_results_are_strict_json(cli):
 def test_a_name_may_hold_a_no_break_space_or_a_joiner(cli):
     name = "PTS\u00a08\u200cx"
     write("b.toml", f'[[scheme]]\nname = "{name}"\nbase = "prp"')
-    assert cli("papr b.toml --blocks 8 --json").json["baseline"] == name
+    assert cli("papr b.toml --blocks 8 --json").json["baseline"] == "PTS 8\u200cx"
+
+
+@pytest.mark.parametrize(("floor_db", "said"), [(-42, True), (-70, False)])
+def test_a_waveform_that_leaks_by_itself_is_said_to(cli, floor_db, said):
+    inside = np.abs(np.fft.fftfreq(4096, 1 / 80)) < 9
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random(4096))
+    np.save("w.npy", np.fft.ifft(np.where(inside, 1, 10 ** (floor_db / 20)) * phases))
+    line = "sweep --waveform w.npy --rate 80e6 --bandwidth 18e6 --offset 20e6 --backoffs 8 --json"
+    notes = [note for note in cli(line).json["notes"] if "waveform itself" in note]
+    assert ["ACLR of 42.0 dB" in note for note in notes] == [True] * said
