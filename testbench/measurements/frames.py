@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -119,7 +119,12 @@ def _best_gain(wanted: Array, carriers: Array, places: Array | None) -> Array:
     if places is None:
         gain = np.vdot(wanted, carriers) / np.vdot(wanted, wanted).real
         return np.full((1, wanted.shape[1]), gain, np.complex64)
-    basis = np.polynomial.legendre.legvander(places, min(RESPONSE_DEGREE, wanted.size // 200))
+    basis = _legendre(places.tobytes(), min(RESPONSE_DEGREE, wanted.size // 200))
     power, match = column_products(wanted, carriers)
     terms = np.linalg.lstsq((basis.T * power) @ basis, basis.T @ match)[0]
     return (basis @ terms).astype(np.complex64)[None]
+
+
+@lru_cache(maxsize=2)
+def _legendre(places: bytes, degree: int) -> Array:
+    return np.polynomial.legendre.legvander(np.frombuffer(places), degree)

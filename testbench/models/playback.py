@@ -7,6 +7,8 @@ lags as fractional delays, and its filter H_b is applied at the true frequencies
 
 Over a band much narrower than the model's rate the H_b are nearly dependent. With the SVD
 H_b(f) = Σ_r mix[r, b] · filters[r](f), a few filters of mixed inputs serve all the branches.
+Likewise a narrow signal's envelope changes little over the lags, so a few lags, and Lagrange's
+interpolation between them, serve all.
 
 A few taps match each filter and lag, except close to half the waveform's rate, where a fractional
 delay jumps in phase. A waveform that is not oversampled has power there, so it goes through DFTs.
@@ -16,11 +18,13 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
 from instruments.waveform import Array
 from testbench.kernels.fourier import LoopFilter, loop_spectrum
 from testbench.kernels.memory_polynomial import MemoryPolynomial, survey
 from testbench.kernels.peaks import energies
+from testbench.kernels.randomness import fixed_normal
 from testbench.models.model import AmplifierModel
 
 _RANK_TOLERANCE = 1e-4
@@ -30,6 +34,8 @@ _CYCLES = np.linspace(-0.5, 0.5, 513)
 _FILTER_ERRORS = np.select([abs(_CYCLES) < 0.37, abs(_CYCLES) < 0.44], [5e-4, 3e-3], 2)
 _LAG_ERRORS = np.select([abs(_CYCLES) < 0.15, abs(_CYCLES) < 0.3], [3e-4, 1e-2], 2)
 _WIDEST = 1e-3  # mean sin⁸(π f / rate): 1e-5 at four times oversampling, and 2e-3 at two
+_WIDEST_CYCLES = 0.19  # the edge of a flat spectrum that is so wide
+_FOLD_ERROR = 3e-4
 _ADJACENT_REACH = 3.6  # the adjacent channels of 802.11a end at 29 MHz, and its carriers at 8.1
 
 
@@ -45,9 +51,9 @@ class Played:
 
 
 class _Folded:
-    """A model at one sample rate."""
+    """A model at one sample rate, for `narrow` signals or for any."""
 
-    def __init__(self, model: AmplifierModel, rate_hz: float) -> None:
+    def __init__(self, model: AmplifierModel, rate_hz: float, narrow: bool) -> None:
         self.model, self.rate_hz, self.delay_s = model, rate_hz, own_delay_s(model, rate_hz)
         reach_hz = min(rate_hz, model.rate_hz) / 2
         grid_hz = np.linspace(-reach_hz, reach_hz, 1025)
@@ -55,11 +61,14 @@ class _Folded:
         directions, strengths, _ = np.linalg.svd(responses, full_matrices=False)
         self.directions = directions[:, strengths >= _RANK_TOLERANCE * strengths[0]]
 
-        self.lags = [0, *sorted({branch.envelope_lag for branch in model.branches} - {0})]
+        lags = [0, *sorted({branch.envelope_lag for branch in model.branches} - {0})]
         highest = max(branch.order for branch in model.branches)
-        mix = np.zeros((self.directions.shape[1], len(self.lags), highest + 1), complex)
+        mix = np.zeros((self.directions.shape[1], len(lags), highest + 1), complex)
         for branch, direction in zip(model.branches, self.directions, strict=True):
-            mix[:, self.lags.index(branch.envelope_lag), branch.order] += direction
+            mix[:, lags.index(branch.envelope_lag), branch.order] += direction
+        self.lags = np.array(lags, float)
+        if narrow:
+            self.lags, mix = self._fewest_lags(mix)
 
         filters, shifts = self.responses(_CYCLES)
         filters, filters_fit = _taps(filters, _FILTER_ERRORS * np.abs(filters).max())
@@ -67,6 +76,33 @@ class _Folded:
         self.taps_fit = filters_fit and shifts_fit
         self.covers_all = not self.uncovered(_CYCLES).any()
         self.polynomial = MemoryPolynomial(mix, filters, shifts.real)
+
+    def _fewest_lags(self, mix: Array) -> tuple[Array, Array]:
+        """Chebyshev nodes and their mix, if they match on the widest narrow signal."""
+        cycles = np.fft.fftfreq(1024)
+        probe = fixed_normal("lags", 1, cycles.size)[0] * (abs(cycles) < _WIDEST_CYCLES)
+        probe *= 10 ** (-self.model.backoff_db / 20) * cycles.size / np.linalg.norm(probe)
+        x, filters = np.fft.ifft(probe), self.responses(cycles)[0]
+
+        def spectrum(lags: Array, mix: Array) -> Array:
+            turns = np.outer(lags, cycles * self.rate_hz / self.model.rate_hz)
+            envelopes = np.minimum(abs(np.fft.ifft(probe * np.exp(-2j * np.pi * turns))), 1)
+            gains = np.einsum("rek,enk->rn", mix, chebvander(2 * envelopes - 1, mix.shape[2] - 1))
+            return (filters * np.fft.fft(gains * x / np.maximum(abs(x), 1))).sum(axis=0)
+
+        exact = spectrum(self.lags, mix)
+        for count in range(3, self.lags.size, 2):
+            side = abs(self.lags).max() * np.sin(np.pi * np.arange(1, count // 2 + 1) / count)
+            nodes = np.r_[0, -side, side]
+            others = (np.delete(nodes, i) for i in range(count))
+            shares = [
+                ((self.lags[:, None] - o) / (n - o)).prod(axis=1)
+                for n, o in zip(nodes, others, strict=True)
+            ]
+            fewer = np.array(shares) @ mix
+            if np.linalg.norm(spectrum(nodes, fewer) - exact) < _FOLD_ERROR * np.linalg.norm(exact):
+                return nodes, fewer
+        return self.lags, mix
 
     def responses(self, cycles: Array) -> tuple[Array, Array]:
         """Those of the filters, and of each lag but 0, at these frequencies per sample."""
@@ -117,9 +153,10 @@ _folded, _spectral = lru_cache(maxsize=4)(_Folded), lru_cache(maxsize=4)(_Spectr
 
 def play(model: AmplifierModel, samples: Array, rate_hz: float) -> Played:
     """Run one period of complex64 `samples`, scaled so that the amplitude range ends at 1."""
-    folded, samples = _folded(model, rate_hz), np.ascontiguousarray(samples, np.complex64)
+    samples = np.ascontiguousarray(samples, np.complex64)
     above, width = survey(samples)
-    if folded.taps_fit and width < _WIDEST:
+    folded = _folded(model, rate_hz, narrow := width < _WIDEST)
+    if folded.taps_fit and narrow:
         output = folded.polynomial(samples)
     else:
         output = _spectral(folded, samples.size).play(samples)
