@@ -27,6 +27,7 @@ _CLOSE_MARGIN_DB = 0.03
 _CLOSE_BACKOFF_DB = 0.01
 _CLOSE_LEARNED_DB = 0.05  # what is learned afresh at each drive is no smoother than this
 _SLOPE_SPAN_DB = 0.1
+_SLOPE_EVM_DB = 0.3
 _MOST_REFINEMENTS = 28  # enough halvings for the widest step
 _CLIPS_ABOVE_DB = -50.0
 
@@ -205,8 +206,11 @@ def _slopes(point: SweepPoint, others: list[SweepPoint], target: Target) -> tupl
         gap_db = abs(other.backoff_db - point.backoff_db)
         return (False, gap_db) if gap_db >= _SLOPE_SPAN_DB else (True, -gap_db)
 
-    harder = [other for other in others if other.backoff_db < point.backoff_db]
-    other = min(harder if target == "evm" and harder else others, key=distance)
+    if target == "evm":  # clipping keeps it flat at gentler drives, and nearly so close by
+        surely_db = point.margins_db[target] - _SLOPE_EVM_DB
+        harder = [other for other in others if other.backoff_db < point.backoff_db]
+        others = [o for o in harder if o.margins_db[target] < surely_db] or harder or others
+    other = min(others, key=distance)
     span_db = other.backoff_db - point.backoff_db
     rise_db = other.distortion.output_power_db - point.distortion.output_power_db
     slope = (other.margins_db[target] - point.margins_db[target]) / span_db
