@@ -57,3 +57,18 @@ def require_between(name: str, value: float, low: float, high: float) -> None:
     """Refuse NaN, and any number outside `low` to `high`."""
     if not low <= value <= high:
         raise InputError(f"{name} must be from {low:g} to {high:g}, not {value:g}.")
+
+
+def require_channels(bandwidth_hz: float | None, offset_hz: float | None) -> None:
+    if bandwidth_hz is None:
+        if offset_hz is not None:
+            raise InputError("--offset places channels that have no width. Pass --bandwidth too.")
+        return
+    offset_hz = bandwidth_hz if offset_hz is None else offset_hz
+    require_between("--bandwidth, in Hz,", bandwidth_hz, *CHANNEL_HZ)
+    require_between("--offset, in Hz,", offset_hz, *CHANNEL_HZ)
+    if offset_hz < bandwidth_hz:
+        raise InputError(
+            f"At an offset of {offset_hz:,.10g} Hz, channels {bandwidth_hz:,.10g} Hz wide overlap. "
+            "Make --offset at least --bandwidth."
+        )

@@ -13,12 +13,11 @@ from instruments.errors import InputError
 from testbench.comparison.result import Comparison
 from testbench.comparison.running import carry_out
 from testbench.lab.amplifier import HardwareAmplifier
-from testbench.measurements.band import require_channels
 from testbench.measurements.chain import Chain
 from testbench.measurements.mask import is_named
 from testbench.measurements.runner import Runner
 from testbench.ofdm.block_format import BlockFormat
-from testbench.ranges import Default
+from testbench.ranges import Default, require_channels
 from testbench.roles.amplifiers import RappAmplifier, backoff_of
 from testbench.roles.bench import Bench
 from testbench.roles.channels import RayleighChannel

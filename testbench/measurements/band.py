@@ -7,10 +7,9 @@ from typing import Self
 import numpy as np
 
 from instruments.errors import InputError
-from testbench import ranges
 from testbench.measurements.mask import Mask, load_mask
 from testbench.ofdm.system import CHANNEL_WIDTH, System
-from testbench.ranges import require_between
+from testbench.ranges import require_channels
 from testbench.roles.bench import Bench
 from testbench.roles.recorded import Recorded
 from testbench.roles.stages import aimed
@@ -108,18 +107,3 @@ class Band:
                     self, mask=replace(self.mask, reach_hz=reach_hz), notes=(*self.notes, note)
                 )
         return bench, band
-
-
-def require_channels(bandwidth_hz: float | None, offset_hz: float | None) -> None:
-    if bandwidth_hz is None:
-        if offset_hz is not None:
-            raise InputError("--offset places channels that have no width. Pass --bandwidth too.")
-        return
-    offset_hz = bandwidth_hz if offset_hz is None else offset_hz
-    require_between("--bandwidth, in Hz,", bandwidth_hz, *ranges.CHANNEL_HZ)
-    require_between("--offset, in Hz,", offset_hz, *ranges.CHANNEL_HZ)
-    if offset_hz < bandwidth_hz:
-        raise InputError(
-            f"At an offset of {offset_hz:,.10g} Hz, channels {bandwidth_hz:,.10g} Hz wide overlap. "
-            "Make --offset at least --bandwidth."
-        )

@@ -9,8 +9,8 @@ import numpy as np
 from instruments.errors import InputError
 from instruments.formats import Recording, Trace
 from instruments.waveform import Array, Waveform
-from testbench.measurements.band import require_channels
 from testbench.measurements.recorded_aclr import power_spectrum
+from testbench.ranges import require_channels
 from testbench.recordings.activity import tuning_offset_hz
 from testbench.recordings.blind import recorder_notes, signal_parts
 

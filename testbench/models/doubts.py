@@ -40,6 +40,11 @@ def record_notes(sent: Array, received: Array, predicted: Array) -> list[str]:
             "Much of the input record is silent, which lowers its mean power and so raises the "
             "model's default back-off. Cut the silence, or give the back-off yourself."
         )
+    if abs(np.sum(sent**2)) > 0.7 * energy(sent):
+        notes.append(
+            "The input's I and Q are nearly one signal. If the files hold I alone, the model is "
+            "wrong by several dB: give I and Q as i.txt,q.txt, with no --layout."
+        )
     if _expands(sent, received) and _shoulders(sent) >= _shoulders(received):
         notes.append(
             "The gain rises at the very peaks and the input has the wider spectrum, unlike an "

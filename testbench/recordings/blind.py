@@ -38,8 +38,9 @@ def _length(stretch: slice) -> int:
 
 
 def _unit(samples: Array) -> Array:
-    """With a peak of 1, so that no power overflows single precision."""
-    return samples / (float(np.abs(samples).max()) or 1)
+    """At a level at which no power overflows single precision or vanishes in it."""
+    rms = math.sqrt(_power(samples))
+    return samples if 1e-12 < rms < 1e12 else samples / (float(np.abs(samples).max()) or 1)
 
 
 def _power(samples: Array) -> float:
@@ -47,7 +48,8 @@ def _power(samples: Array) -> float:
 
 
 def _papr_db(samples: Array) -> float:
-    return max(0.0, -10 * math.log10(_power(_unit(samples)) or 1))
+    unit = Waveform(_unit(samples), 1.0)
+    return max(0.0, 10 * math.log10(unit.peak_power / unit.mean_power)) if unit.mean_power else 0.0
 
 
 def _step_notes(samples: Array, burst: slice) -> list[str]:

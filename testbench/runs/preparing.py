@@ -9,8 +9,8 @@ from instruments.errors import InputError
 from instruments.waveform import Waveform
 from testbench.exports.companion import companion_of
 from testbench.lab.rig_settings import HardwareSettings
-from testbench.measurements.band import require_channels
 from testbench.ofdm.generators import plain
+from testbench.ranges import require_channels
 from testbench.roles.amplifiers import LinearAmplifier
 from testbench.roles.recorded import Recorded
 from testbench.roles.stages import stages

@@ -34,6 +34,7 @@ def test_halves_are_joined_and_i_alone_is_refused(cli, records):
     for option in ("", "--layout real"):
         refused = cli(f"fit xi.txt yi.txt --rate 80e6 --out m.json {option}")
         assert refused.status == 2 and "i.txt,q.txt" in refused.err
+    assert "I alone" in cli("fit xi.txt yi.txt --rate 80e6 --out m.json --layout interleaved").err
     assert cli("demod xi.txt,xq.txt --rate 80e6 --reference in.npy --json").json["errors"] == 0
 
 
