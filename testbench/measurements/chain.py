@@ -16,6 +16,7 @@ from testbench.roles.bench import Bench
 from testbench.roles.fitted import known_amplitude
 from testbench.roles.interfaces import Origin, Transmission
 
+KEPT_FRAMES = 8  # by a job that would otherwise make them again
 BEYOND_MODEL = (
     "The predistorter drives some peaks past the largest input in the model's records, so what it "
     "gains there rests on an assumption, not on measurement."

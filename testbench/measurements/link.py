@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from testbench.measurements.ber import BerJob, BerPoint, Method, prepared
+from testbench.measurements.chain import KEPT_FRAMES
 from testbench.measurements.frames import Frame
 from testbench.measurements.runner import Runner
 from testbench.measurements.statistics import Estimate
@@ -19,7 +20,6 @@ _COARSE_DB = tuple(map(float, range(-4, 61, 4)))
 _PASSES = 16
 _FEWEST_DRAWS = 1024
 _MOST_BLOCKS = 250_000
-_KEPT_FRAMES = 8
 _HALF_SPANS_DB = (0.75, 2.0, 6.0)
 
 
@@ -37,7 +37,7 @@ class _LinkJob(BerJob):
     def frame(self, index: int) -> Frame:
         index %= super().frames
         found = self.kept.get(index) or super().frame(index)
-        if index < _KEPT_FRAMES:
+        if index < KEPT_FRAMES:
             self.kept[index] = found
         return found
 

@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+from instruments.waveform import Array
 from testbench import ranges
 from testbench.measurements.band import Band, MaskLike
-from testbench.measurements.chain import Conditions
+from testbench.measurements.chain import KEPT_FRAMES, Conditions
 from testbench.measurements.distortion import Distortion, DistortionJob
 from testbench.measurements.readying import Ready, levelled, own_evm_db, ready
 from testbench.measurements.runner import Runner
@@ -16,6 +17,7 @@ from testbench.ranges import Default, require_between, require_whole
 from testbench.roles.amplifiers import at_backoff
 from testbench.roles.bench import Bench
 from testbench.roles.contracts import is_ours
+from testbench.roles.interfaces import Transmission
 from testbench.roles.stages import stages
 from testbench.roles.training import standard_evm_db
 
@@ -84,6 +86,19 @@ class Sweep:
         return replace(found, notes=(*found.notes, _DEAF)) if self.deaf else found
 
 
+@dataclass(frozen=True, eq=False)
+class _SweepJob(DistortionJob):
+    """Makes its first frames once for all drives, unless something is learned at each."""
+
+    kept: dict[int, tuple[Array, Transmission]] = field(default_factory=dict)
+
+    def transmit(self, index: int) -> tuple[Array, Transmission]:
+        found = self.kept.get(index) or super().transmit(index)
+        if index < KEPT_FRAMES and not any(stages(self.bench.transmitter)[1:]):
+            self.kept[index] = found
+        return found
+
+
 def sweep_backoff(
     bench: Bench,
     backoffs_db: Sequence[float],
@@ -113,7 +128,7 @@ def sweep_backoff(
     band = Band.of(bench.transmitter.format, bandwidth_hz, offset_hz, mask)
     bench, band = band.given_to(bench, evm_target_db)
     idle = levelled(bench)
-    job = DistortionJob.of(idle, blocks, seed, drive=False)
+    job = _SweepJob.of(idle, blocks, seed, drive=False)
     job = replace(job, band=band, psd_bins=job.psd_bins if band.mask else 64)
     evm_db = _evm_target(idle) if evm_target_db is None else evm_target_db
 

@@ -18,11 +18,14 @@ def write_csv(path: Path, rows: Iterable[Row]) -> None:
     """Nested values become columns of their own. An empty cell was not measured."""
     flat = [dict(_flatten(row)) for row in rows]
     if flat:
-        text = io.StringIO()
-        writer = csv.DictWriter(text, list(dict.fromkeys(key for row in flat for key in row)))
-        writer.writeheader()
-        writer.writerows(flat)
-        write_text(path, text.getvalue(), overwrite=True)
+        names = list(dict.fromkeys(key for row in flat for key in row))
+        _write(path, [names, *([row.get(name) for name in names] for row in flat)])
+
+
+def _write(path: Path, lines: Iterable[Iterable[Any]]) -> None:
+    text = io.StringIO()
+    csv.writer(text).writerows(lines)
+    write_text(path, text.getvalue(), overwrite=True)
 
 
 def _flatten(row: Row, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -65,8 +68,13 @@ def write_tables(folder: Path, results: Results) -> None:
             for row in document.get(name, [])
             for point in row["points"]
         ]
-    for name in CURVE_COLUMNS:
-        curves = results.curves.get(name, {}).items()
-        contents[name] = [row for pair in curves for row in curve_rows(name, *pair)]
-    for name in NAMES:
-        write_csv(folder / f"{name}.csv", contents[name])
+    for name, rows in contents.items():
+        write_csv(folder / f"{name}.csv", rows)
+    for name, columns in CURVE_COLUMNS.items():
+        lines = [
+            map(_cell, (scheme, *row))
+            for scheme, curve in results.curves.get(name, {}).items()
+            for row in curve.T.tolist()
+        ]
+        if lines:
+            _write(folder / f"{name}.csv", [("scheme", *columns), *lines])

@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,7 @@ _KEYS_OF = {
 }
 
 
+@cache
 def versions() -> dict[str, str]:
     found = {name: version(name) for name in ("uwofdm-testbench", "numpy", "scipy", "numba")}
     return found | {"python": platform.python_version()}
