@@ -27,10 +27,8 @@ def with_known_rate(item: "Item", path: Path) -> "Item":
 def inspect(
     file: Annotated[Path, o.argument("FILE", "An I/Q file, FILE:NAME, I,Q or a swept trace.")],
     rate: o.Rate = None,
-    bandwidth: Annotated[float | None, o.option("HZ", "Channel width, for ACLR.")] = None,
-    offset: Annotated[
-        float | None, o.option("HZ", "Channel spacing. Default: the bandwidth.")
-    ] = None,
+    bandwidth: o.Bandwidth = None,
+    offset: o.Offset = None,
     layout: o.Layout = None,
     plot: Annotated[Path | None, o.option("FILE", "Draw it, as .png, .svg or .pdf.")] = None,
     overwrite: o.Overwrite = False,
@@ -96,6 +94,8 @@ def demod(
     rate: o.Rate = None,
     layout: o.Layout = None,
     receiver: o.Receiver = None,
+    bandwidth: o.Bandwidth = None,
+    offset: o.Offset = None,
     as_json: o.Json = False,
 ) -> None:
     """Measure BER and EVM in a recording of an exported waveform."""
@@ -109,7 +109,9 @@ def demod(
     detector = build_receiver(load_settings(None, {"receiver": receiver}))
     known = load_reference(reference)
     recording = with_known_rate(read_iq(capture, rate_hz=rate, layout=layout), capture)
-    found = demodulate(recording.waveform(), known, receiver=detector)
+    found = demodulate(
+        recording.waveform(), known, receiver=detector, bandwidth_hz=bandwidth, offset_hz=offset
+    )
     row = asdict(found) | {"notes": [*recording.notes, *found.notes], "origin": "recording"}
     print_notes(row["notes"])
     if as_json:

@@ -101,6 +101,7 @@ def describe(reference: Reference, seed: int) -> dict[str, Any]:
         parts = np.ascontiguousarray(reference.played, np.complex64).view(np.float32)
         body["played"] = _pack(np.round(parts * (_FULL_SCALE / np.abs(parts).max())), "<i2")
         body["predistorted"] = reference.predistorted
+        body["predistorted_only"] = reference.predistorted_only
     return body
 
 
@@ -187,9 +188,15 @@ def _rebuild(document: dict[str, Any]) -> Reference:
     if "played" in document:
         parts = _unpack(document["played"], "<i2", blocks, 2 * format.samples_per_block)
         played = (parts / np.float32(_FULL_SCALE)).view(np.complex64)
-    scheme, predistorted = str(document["scheme"]), document.get("predistorted") is True
+    flags = [document.get(key) is True for key in ("predistorted", "predistorted_only")]
     return Reference(
-        format, bits.reshape(blocks, -1), rotations, scheme, candidates, played, predistorted
+        format,
+        bits.reshape(blocks, -1),
+        rotations,
+        str(document["scheme"]),
+        candidates,
+        played,
+        *flags,
     )
 
 

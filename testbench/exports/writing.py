@@ -109,6 +109,9 @@ def export_waveform(
     reference = Reference(format, bits, sent.rotations, scheme, undisclosed and undisclosed.table)
     if _differs(sent.waveform, reference.waveform()):
         reference = replace(reference, played=sent.waveform.samples, predistorted=bool(drive))
+    if isinstance(transmitter, Dpd):
+        before = transmitter.transmitter.transmit(bits).waveform
+        reference = replace(reference, predistorted_only=not _differs(before, reference.waveform()))
     body = describe(reference, int(seed))
     written = write_iq(
         path,

@@ -58,7 +58,7 @@ class Band:
             if not stated:
                 require_adjacent_channels(system)
             rate_hz, nyquist_hz = system.rate_hz, system.nyquist_rate_hz
-            edge_hz = float(np.abs(system.frequencies).max()) * nyquist_hz
+            edge_hz = system_edge_hz(system)
             usual = CHANNEL_WIDTH * nyquist_hz, nyquist_hz
         width_hz, apart_hz = (bandwidth_hz, offset_hz or bandwidth_hz) if bandwidth_hz else usual
         if (needed_hz := 2 * apart_hz + width_hz) > rate_hz * (1 + 1e-9):
@@ -66,24 +66,7 @@ class Band:
                 f"The three channels need {needed_hz / 1e6:g} MHz, but the signal is sampled at "
                 f"{rate_hz / 1e6:g} MS/s. Raise oversampling, or lower --bandwidth or --offset."
             )
-        if width_hz < edge_hz / 50:
-            raise InputError(
-                f"A channel of {width_hz:g} Hz holds almost none of a signal {2 * edge_hz:g} Hz "
-                "wide. Give --bandwidth in Hz, as in 18e6."
-            )
-        notes = []
-        span = f"The signal reaches ±{edge_hz / 1e6:.4g} MHz"
-        remedy = "Give your standard's channels by --bandwidth and --offset."
-        if edge_hz > width_hz / 2 * (1 + 1e-9):
-            notes.append(
-                f"{span}, so the main channel of {width_hz / 1e6:.4g} MHz cuts its used carriers, "
-                f"and ACLR and OOBR count some signal as leakage. {remedy}"
-            )
-        elif not stated and edge_hz < _LEAST_FILL * width_hz / 2:
-            notes.append(
-                f"{span}, well inside the default channel of {width_hz / 1e6:.4g} MHz, so ACLR is "
-                f"better than in channels that fit it. {remedy}"
-            )
+        notes = channel_notes(edge_hz, width_hz, stated=stated)
         if mask is not None:
             mask = mask if isinstance(mask, Mask) else load_mask(mask, nyquist_hz)
             notes += mask.notes_for(edge_hz, rate_hz)
@@ -107,3 +90,30 @@ class Band:
                     self, mask=replace(self.mask, reach_hz=reach_hz), notes=(*self.notes, note)
                 )
         return bench, band
+
+
+def system_edge_hz(system: System) -> float:
+    return float(np.abs(system.frequencies).max()) * system.nyquist_rate_hz
+
+
+def channel_notes(edge_hz: float, width_hz: float, *, stated: bool) -> list[str]:
+    """Whether a main channel suits a signal that reaches ±`edge_hz`."""
+    if width_hz < edge_hz / 50:
+        raise InputError(
+            f"A channel of {width_hz:g} Hz holds almost none of a signal {2 * edge_hz:g} Hz "
+            "wide. Give --bandwidth in Hz, as in 18e6."
+        )
+    notes = []
+    span = f"The signal reaches ±{edge_hz / 1e6:.4g} MHz"
+    remedy = "Give your standard's channels by --bandwidth and --offset."
+    if edge_hz > width_hz / 2 * (1 + 1e-9):
+        notes.append(
+            f"{span}, so the main channel of {width_hz / 1e6:.4g} MHz cuts its used carriers, "
+            f"and ACLR and OOBR count some signal as leakage. {remedy}"
+        )
+    elif not stated and edge_hz < _LEAST_FILL * width_hz / 2:
+        notes.append(
+            f"{span}, well inside the default channel of {width_hz / 1e6:.4g} MHz, so ACLR is "
+            f"better than in channels that fit it. {remedy}"
+        )
+    return notes

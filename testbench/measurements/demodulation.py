@@ -1,18 +1,20 @@
 """BER, EVM and ACLR of a recording of an exported frame."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
 from testbench.kernels.choices import Candidates
+from testbench.measurements.band import channel_notes, system_edge_hz
 from testbench.measurements.recorded_aclr import aligned_aclr
 from testbench.measurements.statistics import ErrorRate, error_rate, ratio_db, ratio_sums
 from testbench.ofdm.constellation import Constellation
 from testbench.ofdm.reference_frame import Reference
 from testbench.ofdm.system import CHANNEL_WIDTH
+from testbench.ranges import require_channels
 from testbench.recordings.alignment import Alignment, align
 from testbench.recordings.link_estimation import MIN_KNOT_BLOCKS, Response, fit_drift
 from testbench.recordings.recorded_blocks import RecordedBlocks, Stretch
@@ -60,16 +62,25 @@ class Demodulation:
 
 
 def demodulate(
-    capture: Waveform, reference: Reference, *, receiver: Receiver = _BLUE
+    capture: Waveform,
+    reference: Reference,
+    *,
+    receiver: Receiver = _BLUE,
+    bandwidth_hz: float | None = None,
+    offset_hz: float | None = None,
 ) -> Demodulation:
     """Synchronise, estimate the link, and detect every whole block of the good stretches.
 
     The known frame gives the timing, the offsets, one linear response and a slow drift. Each
-    block's symbols then come from `receiver` alone.
+    block's symbols then come from `receiver` alone. ACLR is in the system's channels, unless others
+    are given.
     """
+    require_channels(bandwidth_hz, offset_hz)
     format, system = reference.format, reference.format.system
     spread_s = system.guard / system.nyquist_rate_hz
     alignment = align(reference.as_played(), capture, spread_s=spread_s)
+    if reference.predistorted_only and not alignment.found("filter"):
+        alignment = _with_any_filter(alignment, reference, capture)
     notes = list(alignment.notes)
     parts = _as_blocks(alignment, reference, capture.rate_hz)
 
@@ -108,14 +119,16 @@ def demodulate(
             "echoes may be missed. Record for longer."
         )
     notes += _drift_notes(drift, evm.value)
-    spacing_hz = system.nyquist_rate_hz
-    lower_db, upper_db = aligned_aclr(
-        capture, alignment, CHANNEL_WIDTH * spacing_hz, spacing_hz, notes
-    )
+    width_hz = bandwidth_hz or CHANNEL_WIDTH * system.nyquist_rate_hz
+    spacing_hz = offset_hz or bandwidth_hz or system.nyquist_rate_hz
+    lower_db, upper_db = aligned_aclr(capture, alignment, width_hz, spacing_hz, notes)
+    if lower_db or upper_db:
+        notes += channel_notes(system_edge_hz(system), width_hz, stated=bool(bandwidth_hz))
     if reference.predistorted and (lower_db or upper_db):
         notes.append(
-            "Predistortion cancels the distortion by which a narrow receiver filter is detected. "
-            "Rule one out with a recording of a scheme without it, or ACLR may read high."
+            "Predistortion may cancel the distortion by which a narrow receiver filter is "
+            "detected. Rule one out with a recording of a scheme without it, or ACLR may read "
+            "high."
         )
     return Demodulation(
         bits=bits,
@@ -138,6 +151,19 @@ def demodulate(
         skipped_samples=alignment.skipped,
         image_dbc=alignment.image.dbc if alignment.image else None,
     )
+
+
+def _with_any_filter(alignment: Alignment, reference: Reference, capture: Waveform) -> Alignment:
+    """What distortion a predistorter leaves follows the ideal frame, and not the one played."""
+    longest = max(alignment.segments, key=lambda segment: segment.stream.size)
+    try:
+        again = align(
+            reference.waveform(), Waveform(capture.stream[longest.recorded], capture.rate_hz)
+        )
+    except InputError:
+        return alignment
+    filters = tuple(finding for finding in again.findings if finding.kind == "filter")
+    return replace(alignment, findings=alignment.findings + filters)
 
 
 def _as_blocks(alignment: Alignment, reference: Reference, rate_hz: float) -> list[RecordedBlocks]:

@@ -22,6 +22,8 @@ class Reference:
     played: Array | None = field(default=None, repr=False)
     """Its samples, at any scale, if clipping or predistortion changed them."""
     predistorted: bool = False
+    predistorted_only: bool = False
+    """Whether nothing else changed them, so that the amplifier should put out the ideal frame."""
 
     @property
     def blocks(self) -> int:

@@ -134,6 +134,34 @@ def test_a_narrow_receiver_leaves_evm_but_no_aclr(run, spoil):
     assert "filter in the receiver, or in the device" in said
 
 
+@pytest.mark.parametrize(
+    ("scheme", "width_hz", "hidden"),
+    [("dpd", 18e6, True), ("dpd", 78e6, False), ("cfr-dpd", 78e6, False)],
+)
+def test_a_filter_is_seen_through_predistortion(cli, scheme, width_hz, hidden):
+    made = cli(f"export sent.npy --scheme {scheme} --backoff 7 --blocks 100 --json").json
+    x = np.load("sent.npy")
+    y = filtered(np.tile(rapp(x / x.std(), 7), 2), width_hz, 3)
+    np.save("capture.npy", noisy(y[1234:], 1e-5))
+    found = cli("demod capture.npy --rate 80e6 --reference sent.npy --json").json
+    expected = None if hidden else pytest.approx(made["expected_aclr_db"], rel=0.02)
+    sides = found["aclr_lower_db"], found["aclr_upper_db"]
+    assert (sides[0] and min(sides), found["errors"]) == (expected, 0)
+
+
+def test_demod_says_when_its_channels_do_not_fit_and_takes_others(cli):
+    system = tb.System(zero_carriers=(0, *range(17, 48)))
+    y = rapp(exported(Path(), tb.UwOfdmTransmitter(tb.plain(system)), 200), 7)
+    np.save("capture.npy", y)
+    line = "demod capture.npy --rate 80e6 --reference sent.npy --json"
+    assert "well inside the default channel" in cli(line).err
+    found = cli(f"{line} --bandwidth 11e6 --offset 12e6").json
+    power, mhz = np.abs(np.fft.fft(y)) ** 2, np.fft.fftfreq(y.size, 1 / 80)
+    main, upper = (power[np.abs(mhz - centre) < 5.5].sum() for centre in (0, 12))
+    assert found["aclr_upper_db"] == pytest.approx(10 * np.log10(main / upper), abs=0.2)
+    assert found["notes"] == []
+
+
 def test_a_wide_receiver_is_no_fault(run):
     found, said = run("demod", lambda y: filtered(y, 64e6, 3))
     assert (found["aclr_lower_db"], said) == (pytest.approx(45.3, abs=0.1), "")
