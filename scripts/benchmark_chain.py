@@ -73,6 +73,7 @@ DEVICES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "output filter": lambda x: filtered(limited(x), 1, 0.2 - 0.1j, -0.05),
     "input filter": lambda x: limited(filtered(x, 1, 0.15 + 0.05j, -0.04)),
     "filters and sag": lambda x: filtered(sagging(limited(filtered(x, 1, 0.08))), 1, 0.08j),
+    "long input filter": lambda x: limited(filtered(x, 0.05, 1, 0.12, -0.03j)),
     "strong filters": lambda x: filtered(limited(filtered(x, 1, 0.25j, 0.05)), 1, -0.2, 0.06j),
 }
 """They share no code with the models."""

@@ -20,10 +20,13 @@ _BEFORE, _AFTER = np.arange(-4, 7), np.arange(-12, 21)  # delays
 _ORDERS = np.arange(13)
 _MARGIN = 32
 _STEPS = 12
-_TAP_SIZE = 0.05
-_FADE = 1.5
+_AFTER_SIZES = 0.05 / np.maximum(np.abs(_AFTER), 1.0) ** 1.5
+_BEFORE_SIZES = (
+    np.where(_BEFORE < 0, 0.003, 0.3) / np.maximum(np.abs(_BEFORE), 1.0) ** 4,  # causal
+    0.15 / np.maximum(np.abs(_BEFORE), 1.0) ** 4,
+)
 _PROBE_NOISE = 0.05
-_HOLD = 10.0  # what a cascade leaves unexplained is not white, so it tells less than it seems to
+_HOLD = 5.0  # what a cascade leaves unexplained is not white, so it tells less than it seems to
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,49 +39,20 @@ class Cascade:
     def __call__(self, sent: Array) -> Array:
         return _filtered(self._bent(_filtered(sent, self.before, _BEFORE)), self.after, _AFTER)
 
-    @classmethod
-    def fitted(cls, sent: Array, received: Array, usable: Array) -> "Cascade":
-        """Gauss-Newton steps, with each tap held towards 0 as far as the error leaves it free."""
+    @staticmethod
+    def fitted(sent: Array, received: Array, usable: Array) -> "Cascade":
+        """With the kind of `before` under which the records are more likely."""
         rows = usable.copy()
         rows[:_MARGIN] = rows[-_MARGIN:] = False
-        gain = np.vdot(sent[rows], received[rows]) / np.vdot(sent[rows], sent[rows])
-        sizes = np.r_[
-            _TAP_SIZE / np.maximum(np.abs(_BEFORE), 1.0) ** (2 * _FADE),
-            abs(gain) / np.maximum(_ORDERS, 1.0) ** 2,
-            _TAP_SIZE / np.maximum(np.abs(_AFTER), 1.0) ** _FADE,
-        ]
-        free = np.tile(np.r_[_BEFORE != 0, _ORDERS >= 0, _AFTER != 0], 2)
-        holds = np.tile(_HOLD / sizes**2, 2)[free]
-        values = np.r_[_BEFORE == 0, gain * (_ORDERS == 0), _AFTER == 0]
-
-        def unpacked(values: Array) -> tuple["Cascade", Array]:
-            found = cls(*np.split(values, np.cumsum([_BEFORE.size, _ORDERS.size])))
-            return found, (received - found(sent))[rows]
-
-        best, error = unpacked(values)
-        for _ in range(_STEPS):
-            power = np.vdot(error, error).real
-            slopes = np.ascontiguousarray(best._slopes(sent)[free][:, rows]).view(np.float64)
-            weights = holds * power / error.size
-            pull = slopes @ error.view(np.float64) - weights * np.r_[values.real, values.imag][free]
-            step = np.zeros(free.size)
-            step[free] = linalg.lstsq(slopes @ slopes.T + np.diag(weights), pull)[0]
-            for share in (1, 0.4, 0.1):
-                tried = values + share * (step[: values.size] + 1j * step[values.size :])
-                found, left = unpacked(tried)
-                if np.vdot(left, left).real < 1.02 * power:  # the holds may cost a little
-                    best, error, values = found, left, tried
-                    break
-            else:
-                break
-        return best
+        fits = [_fitted(sent, received, rows, sizes) for sizes in _BEFORE_SIZES]
+        return min(fits, key=lambda fit: fit[1])[0]
 
     def _bent(self, v: Array) -> Array:
         amplitude = np.abs(v)
         gain = chebyshev.chebval(2 * np.minimum(amplitude, 1) - 1, self.curve)
         return v * gain / np.maximum(amplitude, 1)
 
-    def _slopes(self, sent: Array) -> Array:
+    def slopes(self, sent: Array) -> Array:
         """Of the output, by the real part of each value and then by the imaginary part."""
         v = _filtered(sent, self.before, _BEFORE)
         amplitude = np.abs(v)
@@ -93,6 +67,41 @@ class Cascade:
         )
         rest = np.r_[curve, _delayed(self._bent(v), _AFTER)]
         return np.r_[real, rest, imaginary, 1j * rest]
+
+
+def _fitted(sent: Array, received: Array, rows: Array, before: Array) -> tuple[Cascade, float]:
+    """Gauss-Newton steps, with each tap held towards 0 as far as the error leaves it free.
+
+    The number is minus the logarithm of the records' likelihood, by Laplace's approximation.
+    """
+    gain = np.vdot(sent[rows], received[rows]) / np.vdot(sent[rows], sent[rows])
+    sizes = np.r_[before, abs(gain) / np.maximum(_ORDERS, 1.0) ** 2, _AFTER_SIZES]
+    free = np.tile(np.r_[_BEFORE != 0, _ORDERS >= 0, _AFTER != 0], 2)
+    holds = np.tile(sizes**-2.0, 2)[free]
+    values = np.r_[_BEFORE == 0, gain * (_ORDERS == 0), _AFTER == 0]
+
+    def unpacked(values: Array) -> tuple[Cascade, Array]:
+        found = Cascade(*np.split(values, np.cumsum([_BEFORE.size, _ORDERS.size])))
+        return found, (received - found(sent))[rows]
+
+    best, error = unpacked(values)
+    for _ in range(_STEPS):
+        power, parts = np.vdot(error, error).real + 1e-20, np.r_[values.real, values.imag][free]
+        slopes = np.ascontiguousarray(best.slopes(sent)[free][:, rows]).view(np.float64)
+        weights = holds * _HOLD * power / error.size
+        gram = slopes @ slopes.T + np.diag(weights)
+        step = np.zeros(free.size)
+        step[free] = linalg.lstsq(gram, slopes @ error.view(np.float64) - weights * parts)[0]
+        for share in (1, 0.4, 0.1):
+            tried = values + share * (step[: values.size] + 1j * step[values.size :])
+            found, left = unpacked(tried)
+            if np.vdot(left, left).real < 1.02 * power:  # the holds may cost a little
+                best, error, values = found, left, tried
+                break
+        else:
+            break
+    freedom = np.linalg.slogdet(gram / weights)[1] / 2
+    return best, error.size / _HOLD * np.log(power) + holds @ parts**2 + freedom
 
 
 def probe(sent: Array) -> Array:

@@ -33,7 +33,7 @@ _TYPES: dict[type, str] = {
     BlueReceiver: "blue",
     LmmseReceiver: "lmmse",
 }
-_GENERATORS: tuple[tuple[str, dict[str, str]], ...] = (
+_GENERATORS: tuple[tuple[str, dict[str, Any]], ...] = (
     ("", {}),
     ("prp", {}),
     ("prp", {"placement": "spread"}),
