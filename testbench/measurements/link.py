@@ -8,15 +8,17 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
+from instruments.waveform import Array
 from testbench.measurements.ber import BerJob, BerPoint, Method, prepared
 from testbench.measurements.chain import KEPT_FRAMES
 from testbench.measurements.frames import Frame
-from testbench.measurements.runner import Runner
+from testbench.measurements.runner import Runner, Tally
 from testbench.measurements.statistics import Estimate
 from testbench.ranges import Default
 from testbench.roles.bench import Bench
 
 _COARSE_DB = tuple(map(float, range(-4, 61, 4)))
+_SURELY = 1.2
 _PASSES = 16
 _FEWEST_DRAWS = 1024
 _MOST_BLOCKS = 250_000
@@ -28,6 +30,7 @@ class _LinkJob(BerJob):
     """Sends the same frames through new channels and noise, so that a rig plays each just once."""
 
     passes: int = 1
+    ber: float = Default.LINK_BER
     kept: dict[int, Frame] = field(default_factory=dict)
 
     @property
@@ -41,6 +44,16 @@ class _LinkJob(BerJob):
             self.kept[index] = found
         return found
 
+    def wanted(self, total: Tally) -> Array:
+        """A point stops for good once another surely lies between it and the crossing."""
+        if not total:
+            return np.ones(len(self.ebn0_db), bool)
+        points = self.points(total)
+        wanted = np.array([point.blocks == total["blocks"] for point in points])
+        wanted[:-1] &= [point.ber_low <= _SURELY * self.ber for point in points[1:]]
+        wanted[1:] &= [point.ber_high >= self.ber / _SURELY for point in points[:-1]]
+        return wanted
+
 
 def link_blocks(blocks: int, ber: float) -> int:
     """A lower BER needs more data."""
@@ -53,7 +66,7 @@ def required_ebn0(
     """In dB. It has no value if the error floor lies above `ber`, or the channel has no noise."""
     blocks = link_blocks(blocks, ber)
     job = _LinkJob.of(prepared(bench, method, runner), blocks, seed)
-    job = replace(job, semi_analytic=method == "semi-analytic", stops_early=False)
+    job = replace(job, semi_analytic=method == "semi-analytic", ber=ber)
     least = -(-_FEWEST_DRAWS // max(blocks, 16))
 
     def measure(ebn0_db: Sequence[float], passes: int, name: str) -> tuple[BerPoint, ...]:

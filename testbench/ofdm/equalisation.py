@@ -56,9 +56,12 @@ class Equaliser:
         return self.solve(np.broadcast_to(self._test_signal, response.shape), response, 0.0)[1]
 
     def solve(self, carriers: Array, response: Array, ridge: float) -> tuple[Array, Array]:
-        """The estimate and the diagonal, with GᴴHᴴHG + ridge I for the matrix."""
+        """Each block's estimate and each response's diagonal, for the matrix GᴴHᴴHG + ridge I."""
         if ridge and self._shares is None:
             return self.solve_densely(carriers, response, ridge)
+        if len(response) == 1 < len(carriers):  # the diagonal is most of the work
+            diagonal = self.solve(self._test_signal, response, ridge)[1]
+            return self._solve(carriers, response, ridge, self._no_rows)[0], diagonal
         return self._solve(carriers, response, ridge, self._rows)
 
     def _solve(

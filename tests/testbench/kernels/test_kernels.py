@@ -68,6 +68,9 @@ def test_products(rows, depth, columns, empty):
 @example(4, 4, 64, 4, False)
 @example(4, 4, 64, 4, True)
 @example(5, 4, 33, 3, False)
+@example(2, 4, 64, 4, False)
+@example(3, 4, 8, 1, False)
+@example(2, 3, 8, 1, True)
 def test_pts_search(groups, count, length, ratio, uneven):
     pulses, word = gaussian(7 + groups, length), gaussian(length, seed=1)
     symbols, members = gaussian(11, 7 + groups, seed=2), np.arange(7 + groups) % groups

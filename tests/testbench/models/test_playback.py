@@ -42,6 +42,18 @@ def test_an_oversampled_signal_needs_only_taps(
     assert aclr_db(found) == pytest.approx(aclr_db(expected), abs=0.03)
 
 
+@pytest.mark.parametrize(("size", "kept"), [(0.02, 3), (200, 7)])
+def test_lags_are_folded_only_where_their_terms_allow(noise, delayed, size, kept):
+    """A sixth difference over the lags is just what interpolation between fewer would lose."""
+    shares = zip(range(-6, 7, 2), (1, -6, 15, -20, 15, -6, 1), strict=True)
+    branches = Branch(0, 0, 0, (1,)), *(Branch(4, lag, 0, (size * k / 20,)) for lag, k in shares)
+    model, x = AmplifierModel(branches, 800e6, (-9e7, 9e7), 1, 1, 10), noise(2500) * 0.3
+    assert playback._Folded(model, 80e6, narrow=True).lags.size == kept
+    found = playback.play(model, x.astype(np.complex64), 80e6).samples
+    expected = term_by_term(model, x, 80e6, delayed)
+    assert np.linalg.norm(found - expected) < 10 ** (-55 / 20) * np.linalg.norm(expected)
+
+
 @pytest.mark.parametrize("width", [0.3, 0.45, 0.8, 1])
 def test_a_wide_signal_is_as_exact(noise, delayed, width):
     model, x = load_model("apa"), noise(1000, width) / 4

@@ -70,6 +70,15 @@ def test_ordinary_channels_never_take_the_dense_formula(name, monkeypatch):
         assert_least_squares(equaliser, gaussian(*h.shape, seed=1), h.astype(np.complex64), ridge)
 
 
+@pytest.mark.parametrize("name", ["prp", "Nr=24", "systematic", "any matrix"])
+@pytest.mark.parametrize("depth", [1, 0])
+def test_one_response_may_serve_every_block(name, depth):
+    h = gaussian(1, 52)
+    h[0, 9] *= depth
+    for ridge in (0.0, 0.1):
+        assert_least_squares(Equaliser(GENERATORS[name]()), gaussian(11, 52, seed=1), h, ridge)
+
+
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_the_channels_scale_does_not_matter(scale):
     h, y = gaussian(8, 52), gaussian(8, 52, seed=1)
