@@ -61,7 +61,8 @@ def test_block_spectra(rows, length, bins):
 @given(ROWS, st.integers(1, 70), st.integers(1, 70), st.integers(0, 20))
 def test_products(rows, depth, columns, empty):
     x, m = gaussian(rows, depth), np.pad(gaussian(depth, columns, seed=1), ((0, 0), (0, empty)))
-    assert np.allclose(FixedMatrix(m)(x), x.astype(complex) @ m, atol=1e-4)
+    for matrix in (m, np.tril(np.triu(m, -empty), 3)):
+        assert np.allclose(FixedMatrix(matrix)(x), x.astype(complex) @ matrix, atol=1e-4)
 
 
 @given(st.integers(2, 5), st.integers(2, 5), SIZES, st.integers(1, 4), st.booleans())
