@@ -20,6 +20,7 @@ _BEFORE, _AFTER = np.arange(-4, 7), np.arange(-12, 21)  # delays
 _ORDERS = np.arange(13)
 _MARGIN = 32
 _STEPS = 12
+_SETTLED = 1e-4
 _AFTER_SIZES = 0.05 / np.maximum(np.abs(_AFTER), 1.0) ** 1.5
 _BEFORE_SIZES = (
     np.where(_BEFORE < 0, 0.003, 0.3) / np.maximum(np.abs(_BEFORE), 1.0) ** 4,  # causal
@@ -92,6 +93,8 @@ def _fitted(sent: Array, received: Array, rows: Array, before: Array) -> tuple[C
         gram = slopes @ slopes.T + np.diag(weights)
         step = np.zeros(free.size)
         step[free] = linalg.lstsq(gram, slopes @ error.view(np.float64) - weights * parts)[0]
+        if np.abs(step).max() < _SETTLED:
+            break
         for share in (1, 0.4, 0.1):
             tried = values + share * (step[: values.size] + 1j * step[values.size :])
             found, left = unpacked(tried)
