@@ -129,9 +129,14 @@ def cases() -> None:
                 f"({low:5.2f} to {high:5.2f}) {aim:4}   {bers[0]:.4e}, {bers[1]:.4e}"
             )
         for case, blocks in NEW_CASES.items():
-            rounds = np.array([(now(case, blocks), now("prp", 25_600)) for _ in range(ROUNDS + 1)])
-            cost, plain = rounds[1:, :, 0].T
-            print(f"{case:22}{np.median(cost):9,.1f}  {np.median(cost / plain):.1f} times prp's")
+            jobs = (case, 16 + blocks), (case, 16), ("prp", 25_600)
+            rounds = np.array([[now(*job)[0] * job[1] for job in jobs] for _ in range(ROUNDS + 1)])
+            whole, start, plain = rounds[1:].T
+            cost, plain = (whole - start) / blocks, plain / 25_600
+            print(
+                f"{case:22}{np.median(cost):9,.1f}  {np.median(cost / plain):.1f} times prp's, "
+                f"after {np.median(start) / 1e6:.2f} s to start"
+            )
 
 
 def command(tree: Path, options: str, **more: str) -> tuple[float, int]:
@@ -237,7 +242,7 @@ def workers() -> None:
 def memory() -> None:
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "bench.toml")
-        for carriers, blocks in ((64, 1_000_000), (1024, 2000), (2048, 500)):
+        for carriers, blocks in ((64, 500_000), (1024, 2000), (2048, 500)):
             file.write_text(f"[system]\ncarriers = {carriers}\n", encoding="utf-8")
             for count in (blocks, 10 * blocks):
                 options = f"ber {file} --scheme prp-pts --ebn0 16 --blocks {count}"

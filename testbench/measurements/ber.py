@@ -63,6 +63,12 @@ class BerJob(Chain):
     min_ber: float = 0.0
     stops_early: bool = True
 
+    @property
+    def frames_per_task(self) -> int:
+        """A curve that stops at `min_ber` spends most on its last point, so it looks often."""
+        most = super().frames_per_task
+        return min(most, max(4, self.frames // 100)) if self.min_ber else most
+
     def tally(self, frame: int, wanted: Array) -> Tally:
         sent = self.frame(frame)
         format, rng = sent.format, self._rng(frame)

@@ -63,6 +63,10 @@ class AmplifierModel:
             "description, credit and notes must be text",
         )
 
+    def __hash__(self) -> int:
+        """Without the taps, since each frame looks its model up."""
+        return hash((self.rate_hz, self.band_hz, self.largest_input, self.backoff_db))
+
     @property
     def terms(self) -> int:
         """Number of complex coefficients."""
