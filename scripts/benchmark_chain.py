@@ -45,7 +45,7 @@ def stages(folder: Path, figure: bool) -> None:
 
 def pair(rigs: bool) -> None:
     for amplifier in ("apa-200mhz", "rapp"):
-        for rig in ("", "keysight", "rs", "pluto") if rigs else ("",):
+        for rig in ("", "keysight", "exa", "rs", "pluto") if rigs else ("",):
             start = time.perf_counter()
             row = sweep(amplifier, "none,prp-cfr-dpd", *(["--emulate", rig] if rig else []))[1]
             print(
