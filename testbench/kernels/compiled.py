@@ -9,8 +9,11 @@ from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-# Sums may be reordered and fused, but NaN and infinity keep their meaning.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
+_OPTIONS = {
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},  # NaN and infinity keep their meaning
+    "error_model": "numpy",
+    "no_rewrites": True,  # they serve array expressions, and lengthen compilation
+}
 
 
 def kernel(function: Function) -> Function:

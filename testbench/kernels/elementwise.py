@@ -25,13 +25,14 @@ def times_row(rows: Array, row: Array) -> Array:
 def column_products(first: Array, second: Array) -> tuple[Array, Array]:
     """Σ |first|² and Σ first* second, down each column."""
     pair = (np.ascontiguousarray(each, np.complex64) for each in np.broadcast_arrays(first, second))
-    power, real, imaginary = _column_products(*(each.view(np.float32) for each in pair))
+    first, second = (each.view(np.float32) for each in pair)
+    power, real, imaginary = sums = np.zeros((3, first.shape[1] // 2))
+    _column_products(first, second, sums)
     return power, real + 1j * imaginary
 
 
 @kernel
-def _column_products(first: Array, second: Array) -> Array:
-    sums = np.zeros((3, first.shape[1] // 2))
+def _column_products(first: Array, second: Array, sums: Array) -> None:
     for row in range(len(first)):
         for k in range(sums.shape[1]):
             a, b = first[row, 2 * k], first[row, 2 * k + 1]
@@ -39,7 +40,6 @@ def _column_products(first: Array, second: Array) -> Array:
             sums[0, k] += a * a + b * b
             sums[1, k] += a * c + b * d
             sums[2, k] += a * d - b * c
-    return sums
 
 
 @kernel

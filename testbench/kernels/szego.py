@@ -117,8 +117,9 @@ def _solve(
         for row in range(len(rows)):
             along = zero
             for k in range(used):
-                real, imaginary = rows[row, k].real, rows[row, k].imag
-                along = along + load(work, w + k * _STEP + WIDTH) * repeat(real**2 + imaginary**2)
+                entry = rows[row, k]
+                power = repeat(entry.real * entry.real + entry.imag * entry.imag)
+                along = along + load(work, w + k * _STEP + WIDTH) * power
             store(diagonal, block * len(rows) + row * WIDTH, along)
 
         mixed = second = zero  # the rotation makes M = [[1, mixed], [0, second]]
