@@ -55,6 +55,15 @@ def _options(
     """Only --version comes before the command."""
 
 
+def _run_app() -> None:
+    app(prog_name="testbench")
+
+
+# CPython maps and unmaps memory whenever calls cross a 16 KiB piece of its stack, which costs
+# compilation over a second. So large a frame gets a piece with as much room again to spare.
+_run_app.__code__ = _run_app.__code__.replace(co_stacksize=1 << 15)
+
+
 def main() -> None:
     """Exit with 1 for a failed limit, 2 for a user's mistake, and 3 for an instrument's fault."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads stall badly on a busy machine
@@ -66,7 +75,7 @@ def main() -> None:
             stream.reconfigure(errors="plain")
     try:
         try:
-            app(prog_name="testbench")
+            _run_app()
         finally:
             sys.stdout.flush()
     except (InputError, InstrumentError, OSError) as error:
