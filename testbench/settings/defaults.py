@@ -13,6 +13,7 @@ from testbench.settings.sections import FittedSettings, Settings
 
 MIN_BER = 1e-4
 _SHORT_BER_BLOCKS = 30_000
+_FEWEST_BER_BLOCKS = 500  # each is one draw of the channel, however long it is
 _RIG_BLOCKS = 1024, 256, 1024  # ACLR, sweep and BER; each frame is an upload and a capture
 _GENTLER_STEPS_DB = range(0, 15, 2)
 
@@ -43,13 +44,14 @@ def resolve(
     blocks = Default.ACLR_BLOCKS, Default.SWEEP_BLOCKS, most if counted else 10 * _SHORT_BER_BLOCKS
     aclr, sweep, most = _RIG_BLOCKS if on_rig else blocks
     shrink = min(1.0, Default.CARRIERS / system.carriers)  # longer blocks hold more
+    fewest = 1 if on_rig else _FEWEST_BER_BLOCKS
     papr = max(20_000, math.ceil(Default.PAPR_BLOCKS * shrink))
     return (
         settings.with_defaults("transmitter", shaping=shaping)
         .with_defaults("channel", taps=min(Default.TAPS, system.guard))
         .with_defaults("papr", blocks=papr)
         .with_defaults("aclr", blocks=math.ceil(aclr * shrink))
-        .with_defaults("ber", max_blocks=math.ceil(most * shrink**2))
+        .with_defaults("ber", max_blocks=max(math.ceil(most * shrink**2), fewest))
         .with_defaults("sweep", blocks=math.ceil(sweep * shrink))
     )
 
