@@ -25,13 +25,14 @@ def rate_for(rig):
 
 
 @pytest.mark.parametrize("rig", RIGS)
-def test_aclr_agrees_for_all_six_schemes(emulated_amplifier, rig):
-    amplifier = emulated_amplifier(rig, tb.RappAmplifier())
-    for turn, transmitter in enumerate(schemes(rate_for(rig)), RIGS.index(rig)):
-        backoff_db = (5, 8.5)[turn % 2]
+@pytest.mark.parametrize("backoff_db", [5, 8.5])
+def test_aclr_agrees_for_all_six_schemes(emulated_amplifier, rig, backoff_db):
+    device = tb.RappAmplifier(backoff_db=backoff_db)
+    amplifier = emulated_amplifier(rig, device)
+    for transmitter in schemes(rate_for(rig)):
         direct, measured = (
             tb.measure_aclr(tb.Bench(transmitter, stage), blocks=BLOCKS)
-            for stage in (tb.RappAmplifier(backoff_db=backoff_db), amplifier.at_backoff(backoff_db))
+            for stage in (device, amplifier)
         )
         assert measured.lower_db == pytest.approx(direct.lower_db, abs=0.3)
         assert measured.upper_db == pytest.approx(direct.upper_db, abs=0.3)

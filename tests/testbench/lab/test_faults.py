@@ -28,8 +28,8 @@ def test_each_fault_ends_in_a_right_result_or_a_clear_error(script, rig):
         require_libiio()
     # libiio waits a fixed 5 s for its first few replies.
     cases, draw = [case for case in script.cases(rig) if case.step > 4], random.Random(1)
-    chosen = [c for kind in KINDS for c in draw.sample([c for c in cases if c.kind == kind], 2)]
-    outcomes = script.sweep(chosen, threads=7)
+    chosen = [c for kind in KINDS for c in draw.sample([c for c in cases if c.kind == kind], 3)]
+    outcomes = script.sweep(chosen, threads=4)
     assert {case: text for case, text in outcomes.items() if text.startswith("FAILED")} == {}
     assert "error" in outcomes.values()
 
