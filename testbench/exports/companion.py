@@ -188,7 +188,6 @@ def _rebuild(document: dict[str, Any]) -> Reference:
     if "played" in document:
         parts = _unpack(document["played"], "<i2", blocks, 2 * format.samples_per_block)
         played = (parts / np.float32(_FULL_SCALE)).view(np.complex64)
-    flags = [document.get(key) is True for key in ("predistorted", "predistorted_only")]
     return Reference(
         format,
         bits.reshape(blocks, -1),
@@ -196,7 +195,8 @@ def _rebuild(document: dict[str, Any]) -> Reference:
         str(document["scheme"]),
         candidates,
         played,
-        *flags,
+        predistorted=document.get("predistorted") is True,
+        predistorted_only=document.get("predistorted_only") is True,
     )
 
 

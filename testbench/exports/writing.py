@@ -107,11 +107,12 @@ def export_waveform(
     sent = checked_transmission(transmitter, bits)
     undisclosed = getattr(stages(transmitter)[0], "undisclosed", None)
     reference = Reference(format, bits, sent.rotations, scheme, undisclosed and undisclosed.table)
-    if _differs(sent.waveform, reference.waveform()):
+    ideal = reference.waveform()
+    if _differs(sent.waveform, ideal):
         reference = replace(reference, played=sent.waveform.samples, predistorted=bool(drive))
     if isinstance(transmitter, Dpd):
         before = transmitter.transmitter.transmit(bits).waveform
-        reference = replace(reference, predistorted_only=not _differs(before, reference.waveform()))
+        reference = replace(reference, predistorted_only=not _differs(before, ideal))
     body = describe(reference, int(seed))
     written = write_iq(
         path,

@@ -66,7 +66,7 @@ class Band:
                 f"The three channels need {needed_hz / 1e6:g} MHz, but the signal is sampled at "
                 f"{rate_hz / 1e6:g} MS/s. Raise oversampling, or lower --bandwidth or --offset."
             )
-        notes = channel_notes(edge_hz, width_hz, stated=stated)
+        notes = width_notes(edge_hz, width_hz, stated=stated)
         if mask is not None:
             mask = mask if isinstance(mask, Mask) else load_mask(mask, nyquist_hz)
             notes += mask.notes_for(edge_hz, rate_hz)
@@ -96,7 +96,7 @@ def system_edge_hz(system: System) -> float:
     return float(np.abs(system.frequencies).max()) * system.nyquist_rate_hz
 
 
-def channel_notes(edge_hz: float, width_hz: float, *, stated: bool) -> list[str]:
+def width_notes(edge_hz: float, width_hz: float, *, stated: bool) -> list[str]:
     """Whether a main channel suits a signal that reaches ±`edge_hz`."""
     if width_hz < edge_hz / 50:
         raise InputError(

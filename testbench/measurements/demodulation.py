@@ -8,7 +8,7 @@ import numpy as np
 from instruments.errors import InputError
 from instruments.waveform import Array, Waveform
 from testbench.kernels.choices import Candidates
-from testbench.measurements.band import channel_notes, system_edge_hz
+from testbench.measurements.band import system_edge_hz, width_notes
 from testbench.measurements.recorded_aclr import aligned_aclr
 from testbench.measurements.statistics import ErrorRate, error_rate, ratio_db, ratio_sums
 from testbench.ofdm.constellation import Constellation
@@ -123,7 +123,7 @@ def demodulate(
     spacing_hz = offset_hz or bandwidth_hz or system.nyquist_rate_hz
     lower_db, upper_db = aligned_aclr(capture, alignment, width_hz, spacing_hz, notes)
     if lower_db or upper_db:
-        notes += channel_notes(system_edge_hz(system), width_hz, stated=bool(bandwidth_hz))
+        notes += width_notes(system_edge_hz(system), width_hz, stated=bool(bandwidth_hz))
     if reference.predistorted and (lower_db or upper_db):
         notes.append(
             "Predistortion may cancel the distortion by which a narrow receiver filter is "

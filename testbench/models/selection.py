@@ -98,10 +98,12 @@ def choose_branches(
     for fold in folds:
         grams.append(gram_matrix(_POOL, sent, received, usable, fold))
         progress(0.6 * len(grams) / len(folds))
-    search = _Search(grams, _white_gram())
-    part = _around_peak(sent * usable, folds)
-    likely = _likely_gram(sent[part], received[part], usable[part], search.branches(_RICH))
-    if likely is not None:
+    fitted = range(folds[0].start, folds[-1].stop)
+    size = min(_CASCADE_SAMPLES, 1 << len(fitted).bit_length() - 1)
+    part, rival = _around_peak(sent * usable, fitted, size), _Search(grams, None).branches(_RICH)
+    if (likely := _likely_gram(sent[part], received[part], usable[part], rival)) is None:
+        search = _Search(grams, _white_gram())
+    else:
         search = _Search([gram + _PROBE_SHARE * gram[-1, -1].real * likely for gram in grams], None)
     best = _START
     for finished in range(1, _PASSES + 1):
@@ -115,12 +117,11 @@ def choose_branches(
     return search.branches(best)
 
 
-def _around_peak(sent: Array, folds: Sequence[range]) -> slice:
-    start, stop = folds[0].start, folds[-1].stop
-    size = min(_CASCADE_SAMPLES, 1 << (stop - start).bit_length() - 1)
-    first = int(np.abs(sent[start:stop]).argmax()) + start - size // 2
-    first = min(max(first, start), stop - size)
-    return slice(first, first + size)
+def _around_peak(sent: Array, within: range, size: int) -> slice:
+    """`size` samples of `within`, or all of it if it has fewer."""
+    first = within.start + int(np.abs(sent[within.start : within.stop]).argmax()) - size // 2
+    first = max(within.start, min(first, within.stop - size))
+    return slice(first, min(first + size, within.stop))
 
 
 def _likely_gram(
@@ -138,10 +139,7 @@ def _likely_gram(
     ours, theirs, whole = np.sum(np.abs(errors[:, rows]) ** 2, axis=1)
     if not ours < _AS_GOOD * theirs + _GOOD_ENOUGH * whole:
         return None
-    first = max(
-        0, min(int(np.abs(sent).argmax()) - _PROBE_SAMPLES // 2, sent.size - _PROBE_SAMPLES)
-    )
-    wide = probe(sent[first : first + _PROBE_SAMPLES])
+    wide = probe(sent[_around_peak(sent, range(sent.size), _PROBE_SAMPLES)])
     gram = _whole_gram(wide, cascade(wide))
     return gram / gram[-1, -1].real
 
